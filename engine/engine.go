@@ -1,0 +1,128 @@
+// Package engine runs one card slot for many clients. It decides who holds the
+// card, powers and resets it, keeps track of the reader, and turns every
+// failure into an S-CARD error code.
+//
+// It keeps three promises: no command is sent twice, a command only reaches a
+// card that its own session powered up, and no session sees another's state.
+package engine
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"time"
+)
+
+// The time-outs that a zero [Config] field stands for.
+const (
+	DefaultBusyTimeout    = 3 * time.Second
+	DefaultIdleTimeout    = 30 * time.Second
+	DefaultCommandTimeout = time.Minute
+)
+
+const (
+	// answerWithin is when a missing card, ATR or reader is reported. Zebra's
+	// SDK waits 5 s, and a later reply corrupts its next one.
+	answerWithin = 3800 * time.Millisecond
+	// leastEffort is the time that a command gets however long it queued.
+	leastEffort   = 800 * time.Millisecond
+	pollInterval  = 250 * time.Millisecond
+	powerOffAfter = 10 * time.Minute
+)
+
+// Config describes an engine. Only Open is required.
+type Config struct {
+	// Open connects to the reader. The engine calls it in the background until
+	// it succeeds, and again whenever the reader is lost.
+	Open func(ctx context.Context) (Reader, error)
+	// BusyTimeout is how long a client waits for the card.
+	BusyTimeout time.Duration
+	// IdleTimeout is how long a silent holder keeps the card from a waiting client.
+	IdleTimeout time.Duration
+	// CommandTimeout is how long a card may take over one command.
+	CommandTimeout time.Duration
+	// Logger receives events and traces. Nil discards them.
+	Logger *slog.Logger
+	// LogCardData adds data fields to traces, except those of PIN commands.
+	LogCardData bool
+}
+
+// Engine is one card slot. It is safe for concurrent use.
+type Engine struct {
+	cfg     Config
+	turns   *turns
+	station *station
+	stop    context.CancelFunc
+	stopped chan struct{}
+}
+
+// New starts an engine. It returns at once, whether the reader is there or not.
+func New(cfg Config) *Engine {
+	cfg.BusyTimeout = cmp.Or(cfg.BusyTimeout, DefaultBusyTimeout)
+	cfg.IdleTimeout = cmp.Or(cfg.IdleTimeout, DefaultIdleTimeout)
+	cfg.CommandTimeout = cmp.Or(cfg.CommandTimeout, DefaultCommandTimeout)
+	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	ctx, stop := context.WithCancel(context.Background())
+	e := &Engine{
+		cfg:     cfg,
+		turns:   &turns{busyTimeout: cfg.BusyTimeout, idleTimeout: cfg.IdleTimeout},
+		station: newStation(cfg.Open, cfg.Logger),
+		stop:    stop,
+		stopped: make(chan struct{}),
+	}
+	go e.watch(ctx)
+	return e
+}
+
+// watch follows the reader and the card while no client is talking.
+func (e *Engine) watch(ctx context.Context) {
+	defer close(e.stopped)
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
+	for {
+		e.station.check(ctx, e.turns.vacant)
+		if s := e.turns.claimSilent(powerOffAfter); s != nil {
+			e.cfg.Logger.Info("card powered off after a long silence", "client", s.peer.Name)
+			e.endSession(ctx, s)
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// endSession powers the card off and passes it on. The caller has claimed s.
+func (e *Engine) endSession(ctx context.Context, s *session) {
+	e.station.release(ctx, s.power)
+	e.turns.end(s)
+}
+
+// Close waits for the command in progress, powers the card off and closes the
+// reader. Later commands get NAK 23.
+func (e *Engine) Close() error {
+	e.stop()
+	<-e.stopped
+	return e.station.close()
+}
+
+// State is a snapshot of a slot. It holds no card data.
+type State struct {
+	ReaderUp    bool
+	Reader      string // the device's description, while it is up
+	ReaderError error  // why it is down
+	CardPresent bool
+	CardPowered bool
+	ATR         []byte // nil until the card that is in has been reset
+	Holder      string // the Peer.Name of the session; empty if there is none
+	HolderGone  bool   // the holder hung up without CT_CLOSE
+	Waiting     int    // clients queued for the card
+}
+
+// State returns the latest known state, without waiting for the reader.
+func (e *Engine) State() State {
+	state := e.station.snapshot()
+	state.Holder, state.HolderGone, state.Waiting = e.turns.snapshot()
+	return state
+}

@@ -1,0 +1,181 @@
+package sim
+
+import (
+	"errors"
+	"io/fs"
+	"slices"
+	"sync"
+	"time"
+
+	"go.bug.st/serial"
+)
+
+// maxQueued is the host's receive buffer. Bytes beyond it are lost.
+const maxQueued = 4096
+
+// Line joins one reader to at most one open [Port]. It is safe for concurrent use.
+type Line struct {
+	wake chan struct{} // tells a blocked Read to look again
+
+	mu        sync.Mutex
+	opts      Options
+	reader    Reader
+	out       Output
+	host      *Port
+	unplugged bool
+	epoch     time.Time // bursts are counted from here
+	hostIdle  time.Time // when the host's last byte has arrived
+	queue     []flying
+	pulling   bool // a Remove fault waits for the reader to return
+}
+
+// flying is a byte on its way to the host.
+type flying struct {
+	value   byte
+	damaged bool
+	framing Framing
+	arrives time.Time
+}
+
+// NewLine plugs a reader in.
+func NewLine(reader Reader, opts Options) *Line {
+	l := &Line{wake: make(chan struct{}, 1), opts: opts, reader: reader, epoch: time.Now()}
+	l.out.line = l
+	l.act(reader.PowerCycle)
+	return l
+}
+
+// Open returns the host's end, at 9600 bps 8N1 with RTS high.
+func (l *Line) Open() (*Port, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.unplugged {
+		return nil, fs.ErrNotExist
+	}
+	if l.host != nil {
+		return nil, errors.New("the simulated port is already open")
+	}
+	l.queue = nil
+	l.host = &Port{line: l, framing: Framing{Baud: 9600}, rts: High, timeout: serial.NoTimeout}
+	return l.host, nil
+}
+
+// Insert puts a card into a slot, in place of any other. Nil empties the slot.
+func (l *Line) Insert(slot int, card Card) {
+	l.act(func(out *Output) { l.reader.Insert(slot, card, out) })
+}
+
+// Unplug makes the device vanish: its open port fails from now on.
+func (l *Line) Unplug() {
+	l.act(func(*Output) { l.unplugged, l.host = true, nil })
+}
+
+// Plug brings the device back, freshly powered.
+func (l *Line) Plug() {
+	l.act(func(out *Output) {
+		l.unplugged = false
+		l.reader.PowerCycle(out)
+	})
+}
+
+// SetFaults replaces the line's faults.
+func (l *Line) SetFaults(faults Faults) {
+	l.act(func(*Output) { l.opts.Faults = faults })
+}
+
+// Inspect runs f while the reader and its cards stand still, so that f may
+// read or change them.
+func (l *Line) Inspect(f func()) { l.act(func(*Output) { f() }) }
+
+func (l *Line) act(f func(*Output)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.out.now = time.Now()
+	f(&l.out)
+	l.finish()
+}
+
+// finish runs after the reader has had its turn.
+func (l *Line) finish() {
+	if l.pulling {
+		l.reader.Insert(0, nil, &l.out)
+		l.pulling = false
+	}
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (l *Line) disturb(dir Direction, message []byte) (arrives []byte, flipped int) {
+	if l.opts.Faults == nil || len(message) == 0 {
+		return message, -1
+	}
+	fault := l.opts.Faults(dir, message)
+	l.pulling = l.pulling || fault.Kind == Remove
+	return fault.apply(message)
+}
+
+// fromHost runs the reader on a message. The line is locked.
+func (l *Line) fromHost(p *Port, message []byte) {
+	at := time.Now()
+	message, flipped := l.disturb(ToReader, message)
+	for i, value := range message {
+		if l.opts.Paced {
+			at = later(at, l.hostIdle).Add(p.framing.CharTime())
+			l.hostIdle = at
+		}
+		l.out.now = at
+		l.reader.Receive(Byte{
+			Value: value, At: at, Framing: p.framing, RTS: p.rts,
+			Damaged: i == flipped && p.framing.Parity != serial.NoParity,
+			Paced:   l.opts.Paced && !p.pty,
+		}, &l.out)
+	}
+	l.finish()
+}
+
+// Output is a reader's transmitter. It is valid only during the call that got it.
+type Output struct {
+	line *Line
+	now  time.Time // the reader's own clock, which Delay moves on
+}
+
+// Delay lets time pass before the next Send, whether the line is paced or not.
+func (o *Output) Delay(d time.Duration) {
+	if d > 0 {
+		o.now = o.idle().Add(d)
+	}
+}
+
+// Send queues one message for the host, behind any that are on their way.
+func (o *Output) Send(framing Framing, message ...byte) {
+	l := o.line
+	message, flipped := l.disturb(ToHost, message)
+	at := o.idle()
+	for i, value := range message[:min(len(message), maxQueued-len(l.queue))] {
+		if l.opts.Paced {
+			at = at.Add(framing.CharTime())
+		}
+		l.queue = append(l.queue, flying{value, i == flipped, framing, at})
+	}
+}
+
+// Cancel drops what has not been sent yet, as when a card loses its power.
+func (o *Output) Cancel() {
+	o.line.queue = slices.DeleteFunc(o.line.queue, func(b flying) bool { return b.arrives.After(o.now) })
+}
+
+func (o *Output) idle() time.Time {
+	if queue := o.line.queue; len(queue) > 0 {
+		return later(o.now, queue[len(queue)-1].arrives)
+	}
+	return o.now
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}

@@ -1,0 +1,148 @@
+package sim
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"go.bug.st/serial"
+
+	"scardgw/internal/fault"
+)
+
+var errGone = errors.New("the simulated port is closed or unplugged")
+
+// Port is the host's end of a [Line]. It behaves like a serial port on Linux.
+type Port struct {
+	line *Line
+
+	// Guarded by line.mu.
+	framing Framing
+	rts     Level
+	timeout time.Duration
+	pty     bool // the real host is behind a pseudo-terminal
+}
+
+// use runs f with the line locked, if the port is still open.
+func (p *Port) use(f func()) error {
+	p.line.mu.Lock()
+	defer p.line.mu.Unlock()
+	if p.line.host != p {
+		return errGone
+	}
+	f()
+	return nil
+}
+
+// SetMode sets the host's rate and framing.
+func (p *Port) SetMode(mode *serial.Mode) error {
+	return p.use(func() {
+		p.framing = Framing{Baud: mode.BaudRate, Parity: mode.Parity, TwoStopBits: mode.StopBits == serial.TwoStopBits}
+	})
+}
+
+// SetRTS sets the RTS line.
+func (p *Port) SetRTS(high bool) error {
+	return p.use(func() {
+		if p.rts = Low; high {
+			p.rts = High
+		}
+	})
+}
+
+// SetReadTimeout bounds each Read. A negative value means no bound.
+func (p *Port) SetReadTimeout(timeout time.Duration) error {
+	return p.use(func() { p.timeout = timeout })
+}
+
+// Write hands one message to the reader.
+func (p *Port) Write(message []byte) (int, error) {
+	if err := p.use(func() { p.line.fromHost(p, message) }); err != nil {
+		return 0, err
+	}
+	return len(message), nil
+}
+
+// Close frees the line. The reader keeps its state, as one with its own power does.
+func (p *Port) Close() error {
+	p.line.act(func(*Output) {
+		if p.line.host == p {
+			p.line.host = nil
+		}
+	})
+	return nil
+}
+
+// Read returns the bytes that have arrived, or (0, nil) at the time-out. A byte
+// with bad parity reads as 00, and comes with [fault.ErrParity].
+func (p *Port) Read(b []byte) (int, error) {
+	start := time.Now()
+	for now := start; ; now = time.Now() {
+		var n int
+		var parity error
+		var wait time.Duration
+		if err := p.use(func() {
+			n, parity = p.take(b, now)
+			wait = p.nextWait(start, now)
+		}); err != nil {
+			return 0, err
+		}
+		if n > 0 || wait <= 0 {
+			return n, parity
+		}
+		timer := time.NewTimer(wait)
+		select {
+		case <-timer.C:
+		case <-p.line.wake:
+			timer.Stop()
+		}
+	}
+}
+
+func (p *Port) take(b []byte, now time.Time) (n int, parity error) {
+	l := p.line
+	for ; n < len(b) && n < len(l.queue) && !l.delivery(l.queue[n]).After(now); n++ {
+		if b[n] = l.queue[n].value; p.garbles(l.queue[n]) {
+			b[n] = 0
+			if !l.opts.HideParity {
+				parity = fault.ErrParity
+			}
+		}
+	}
+	l.queue = slices.Delete(l.queue, 0, n)
+	return n, parity
+}
+
+func (p *Port) garbles(b flying) bool {
+	hasParity := p.framing.Parity != serial.NoParity
+	if hasParity && (b.damaged || b.framing.Parity != p.framing.Parity) {
+		return true
+	}
+	// Behind a pseudo-terminal the host's rate is known only when it writes.
+	return b.framing.Baud != p.framing.Baud && !p.pty
+}
+
+// nextWait is how long a Read that began at start sleeps before it looks again.
+func (p *Port) nextWait(start, now time.Time) time.Duration {
+	l := p.line
+	wait := time.Hour
+	if p.timeout >= 0 {
+		wait = start.Add(p.timeout).Sub(now)
+	}
+	if len(l.queue) > 0 {
+		return min(wait, l.delivery(l.queue[0]).Sub(now))
+	}
+	if l.opts.SkipSilence && p.timeout >= 0 {
+		return 0
+	}
+	return wait
+}
+
+// delivery is when the host can read a byte.
+func (l *Line) delivery(b flying) time.Time {
+	burst := l.opts.Burst
+	if burst <= 0 {
+		return b.arrives
+	}
+	return l.epoch.Add(b.arrives.Sub(l.epoch).Truncate(burst) + burst)
+}

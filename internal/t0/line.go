@@ -1,0 +1,83 @@
+package t0
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"scardgw/internal/trace"
+)
+
+// Link carries bytes to and from a card.
+type Link interface {
+	// Send sends p, which is at most 255 bytes.
+	Send(ctx context.Context, p []byte) error
+	// Receive fills p, waiting up to wait for each byte. A short count without
+	// an error means that the card fell silent.
+	Receive(ctx context.Context, p []byte, wait time.Duration) (int, error)
+}
+
+// Line exchanges TPDUs byte by byte (7816-3, 10.3).
+type Line struct {
+	Link Link
+	Wait time.Duration // the card's waiting time
+}
+
+const null = 0x60
+
+// Exchange is an [Exchange]. T=0 has no recovery: after an error the card must
+// be reset. The context's deadline bounds a card that keeps asking for time.
+func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
+	trace.Bytes(ctx, "T=0 command", tpdu.Header[:], tpdu.Data)
+	if err := l.Link.Send(ctx, tpdu.Header[:]); err != nil {
+		return nil, fmt.Errorf("sending the T=0 header: %w", err)
+	}
+	ins, unsent := tpdu.Header[1], tpdu.Data
+	response := make([]byte, 0, tpdu.Expect+2)
+	for ctx.Err() == nil {
+		var procedure [1]byte
+		if err := l.receive(ctx, procedure[:], "a procedure byte"); err != nil {
+			return nil, err
+		}
+		step := len(unsent) + tpdu.Expect - len(response)
+		switch b := procedure[0]; {
+		case b == null:
+			continue
+		case b&0xF0 == 0x60 || b&0xF0 == 0x90:
+			response = append(response, b, 0)
+			if err := l.receive(ctx, response[len(response)-1:], "SW2"); err != nil {
+				return nil, err
+			}
+			return response, nil
+		case b == ins^0xFF:
+			step = min(step, 1)
+		case b != ins:
+			// Not quoted: out of step, the byte may be the card's data.
+			return nil, errors.New("the card sent an invalid T=0 procedure byte")
+		}
+		var err error
+		if len(unsent) > 0 {
+			err = l.Link.Send(ctx, unsent[:step])
+			unsent = unsent[step:]
+		} else {
+			response = response[:len(response)+step]
+			err = l.receive(ctx, response[len(response)-step:], "data")
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return nil, fmt.Errorf("the T=0 card kept asking for time: %w", ctx.Err())
+}
+
+func (l Line) receive(ctx context.Context, p []byte, what string) error {
+	n, err := l.Link.Receive(ctx, p, l.Wait)
+	if err != nil {
+		return fmt.Errorf("receiving %s by T=0: %w", what, err)
+	}
+	if n < len(p) {
+		return fmt.Errorf("the T=0 card was silent for %s where %s was due", l.Wait, what)
+	}
+	return nil
+}
