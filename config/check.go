@@ -1,0 +1,231 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// go.bug.st/serial waits with select(2), so a port that is reopened must get a
+// descriptor below 1024.
+const (
+	descriptorLimit      = 1024
+	descriptorsPerDevice = 4  // the port, its lock, and the library's pipe
+	spareDescriptors     = 64 // the runtime, and the metrics listener's clients
+)
+
+// check applies the rules that take more than one setting.
+func check(cfg Config, top entry, entries []entry) error {
+	var errs []error
+	var taken claims
+	if cfg.MetricsListen != "" {
+		taken.listeners = append(taken.listeners, listener{cfg.MetricsListen, top.origin("metrics-listen")})
+	}
+	for i := range entries {
+		e := &entries[i]
+		errs = append(errs, e.checkTLS(), e.checkAccess(), taken.name(e), taken.addresses(e), taken.ports(e))
+	}
+	for i := range entries {
+		errs = append(errs, taken.checkLoop(&entries[i]))
+	}
+	if others, serial := taken.descriptors(entries); serial && cfg.MaxConnections+others >= descriptorLimit {
+		advice := fmt.Sprintf("use %d or fewer", descriptorLimit-1-others)
+		if others >= descriptorLimit-1 {
+			advice = "divide the readers between several gateways"
+		}
+		errs = append(errs, top.errorf("max-connections",
+			"%d connections and %d other descriptors do not fit below %d, which serial ports need; %s",
+			cfg.MaxConnections, others, descriptorLimit, advice))
+	}
+	return errors.Join(errs...)
+}
+
+// spell writes a setting as the operator would add it for this reader.
+func (e *entry) spell(key, value string) string {
+	if e.place != "" {
+		return fmt.Sprintf(`"%s: %s"`, key, value)
+	}
+	return fmt.Sprintf("--%s %s", key, value)
+}
+
+func (e *entry) checkTLS() error {
+	switch tls := e.TLS; {
+	case tls.CertFile != "" && tls.KeyFile == "":
+		return e.errorf("tls-cert", "the certificate needs its key; add %s", e.spell("tls-key", "FILE"))
+	case tls.CertFile == "" && tls.KeyFile != "":
+		return e.errorf("tls-key", "the key needs its certificate; add %s", e.spell("tls-cert", "FILE"))
+	case tls.CertFile == "" && tls.ClientCAFile != "":
+		return e.errorf("tls-client-ca", "client certificates need TLS; add %s and %s", e.spell("tls-cert", "FILE"), e.spell("tls-key", "FILE"))
+	}
+	return nil
+}
+
+func (e *entry) checkAccess() error {
+	if len(e.Listen) == 0 && e.Serial.Device == "" {
+		return e.errorf("listen", "no client could reach the reader; give an address, or add %s", e.spell("serial", "DEVICE"))
+	}
+	var errs []error
+	unasked := func(key, where string) {
+		errs = append(errs, e.errorf(key, "no reader is configured, and the simulator is not served on %s unless asked for; add %s, or %s",
+			where, e.spell("reader", "DRIVER:DEVICE"), e.spell("reader", simDriver)))
+	}
+	if e.Defaulted && e.Serial.Device != "" {
+		unasked("serial", "a serial port")
+	}
+	i := slices.IndexFunc(e.Listen, func(a Address) bool { return !a.loopback() })
+	if i >= 0 && e.Defaulted {
+		unasked("listen", "the non-loopback address "+string(e.Listen[i]))
+	}
+	if i >= 0 && len(e.Allow) == 0 && e.TLS.ClientCAFile == "" {
+		errs = append(errs, e.errorf("listen", "%s is not a loopback address, so say who may use the card: add %s with your clients' network, or %s",
+			e.Listen[i], e.spell("allow", "192.168.1.0/24"), e.spell("tls-client-ca", "FILE")))
+	}
+	return errors.Join(errs...)
+}
+
+// claims holds what earlier readers have taken.
+type claims struct {
+	named     []*entry
+	listeners []listener
+	devices   []device
+}
+
+type listener struct {
+	address Address
+	origin  string
+}
+
+// device is a reader's use of a device, in the role that key names.
+type device struct {
+	id, path, key string
+	user          *entry
+}
+
+func (c *claims) name(e *entry) error {
+	for _, other := range c.named {
+		if strings.EqualFold(other.Name, e.Name) {
+			return e.errorf("name", "%q is also the name of the reader at %s; give each its own", e.Name, other.place)
+		}
+	}
+	c.named = append(c.named, e)
+	return nil
+}
+
+func (c *claims) addresses(e *entry) error {
+	for _, address := range e.Listen {
+		for _, other := range c.listeners {
+			if address.overlaps(other.address) {
+				return e.errorf("listen", "%s is taken by %s (%s); give each listener its own port", address, other.address, other.origin)
+			}
+		}
+		c.listeners = append(c.listeners, listener{address, e.origin("listen")})
+	}
+	return nil
+}
+
+// checkLoop refuses a printer that is the gateway, where a job would go round.
+func (c *claims) checkLoop(e *entry) error {
+	printer := e.Printer.Address
+	for _, l := range c.listeners {
+		if printer == l.address || printer.loopback() && printer.overlaps(l.address) {
+			return e.errorf("printer", "%s is the gateway's own listener (%s)", printer, l.origin)
+		}
+	}
+	return nil
+}
+
+func (c *claims) ports(e *entry) error {
+	var uses []device
+	switch {
+	case e.Driver == simDriver: // each one is a device of its own
+	case e.Argument == "":
+		uses = append(uses, device{e.Driver + ":", e.Driver, "reader", e})
+	default:
+		uses = append(uses, device{deviceID(e.Argument), e.Argument, "reader", e})
+	}
+	if path := e.Serial.Device; path != "" {
+		uses = append(uses, device{deviceID(path), path, "serial", e})
+	}
+	if path := e.Printer.Serial.Device; path != "" {
+		uses = append(uses, device{deviceID(path), path, "printer", e})
+	}
+	for _, use := range uses {
+		for _, other := range c.devices {
+			if err := use.share(other); err != nil {
+				return err
+			}
+		}
+		c.devices = append(c.devices, use)
+	}
+	return nil
+}
+
+// share allows one device two uses only as two slots, or as a shared printer.
+func (d device) share(other device) error {
+	a, b := d.user, other.user
+	var differs string
+	switch {
+	case d.id != other.id:
+		return nil
+	case d.key != other.key || d.key == "serial":
+		return a.errorf(d.key, "%s is already in use (%s)", d.path, b.origin(other.key))
+	case d.key == "printer":
+		differs = printerDifference(a.Printer.Serial, b.Printer.Serial)
+	case a.Slot == b.Slot:
+		return a.errorf(d.key, "slot %d of %s is already in use (%s)", a.Slot, d.path, b.origin(other.key))
+	default:
+		differs = deviceDifference(a.Reader, b.Reader)
+	}
+	if differs == "" {
+		return nil
+	}
+	return a.errorf(differs, "%q and %q share %s, so their %s must be the same (%s)", b.Name, a.Name, d.path, differs, b.origin(differs))
+}
+
+func printerDifference(a, b SerialPort) (key string) {
+	switch {
+	case a.Device != b.Device:
+		return "printer"
+	case a.Mode.BaudRate != b.Mode.BaudRate:
+		return "printer-baud"
+	case a.Mode != b.Mode:
+		return "printer-framing"
+	}
+	return ""
+}
+
+// deviceDifference compares the settings that are a device's, not a slot's.
+func deviceDifference(a, b Reader) (key string) {
+	switch {
+	case a.Driver != b.Driver || a.Argument != b.Argument:
+		return "reader"
+	case a.MaxBaud != b.MaxBaud:
+		return "max-baud"
+	case !slices.Equal(a.AllowModels, b.AllowModels):
+		return "allow-model"
+	case a.Transport != b.Transport:
+		return "transport"
+	}
+	return ""
+}
+
+// descriptors counts those that are not clients' connections, and says whether
+// a serial port is among them.
+func (c *claims) descriptors(entries []entry) (n int, serial bool) {
+	n = spareDescriptors + len(c.listeners)
+	ports, printers := map[string]bool{}, map[Address]bool{}
+	for _, d := range c.devices {
+		if d.key != "reader" || isDevice(d.path) {
+			ports[d.id] = true
+		} else {
+			n++ // a reader behind a service's socket
+		}
+	}
+	for _, e := range entries {
+		if e.Printer.Address != "" {
+			printers[e.Printer.Address] = true
+		}
+	}
+	return n + descriptorsPerDevice*len(ports) + len(printers), len(ports) > 0
+}

@@ -1,0 +1,111 @@
+// Package config turns flags, SCARDGW_* variables, a YAML file and defaults,
+// in that order of precedence, into one validated [Config].
+//
+// It checks the form of each value and how the values fit together. It opens no
+// device and resolves no host name, and of the drivers it knows only "sim".
+package config
+
+import (
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"go.bug.st/serial"
+)
+
+// Config holds the settings of one process.
+type Config struct {
+	MetricsListen  Address // empty if the metrics listener is off
+	MaxConnections int     // client connections, over all readers
+	LogLevel       slog.Level
+	LogFormat      LogFormat
+	LogCardData    bool
+	Readers        []Reader // at least one
+}
+
+// Reader holds the settings of one card slot and of the ways to reach it.
+type Reader struct {
+	Name string
+
+	// Driver, in lower case, and Argument are the parts of DRIVER[:ARGUMENT].
+	// Readers that share a device have the same Driver and Argument.
+	Driver, Argument string
+	// Defaulted says that no reader was configured, so Driver is "sim".
+	Defaulted bool
+
+	Slot        int // 1 or 2
+	MaxBaud     int
+	AllowModels []string  // in lower case, sorted
+	Transport   Transport // zero leaves the choice to the driver
+	Voltage     Voltage   // zero leaves the choice to the driver
+	Clock       Clock     // zero leaves the choice to the driver
+
+	Listen []Address      // empty only if Serial has a device
+	Serial SerialPort     // the serial front end
+	Allow  []netip.Prefix // empty means the server's default
+	TLS    TLS
+
+	BusyTimeout, IdleTimeout, CommandTimeout time.Duration
+
+	// Printer is equal, by ==, in readers that share one.
+	Printer Printer
+	// ApplName answers getvar "appl.name". Empty means that the printer is asked.
+	ApplName string
+}
+
+// SerialPort is a serial device and its line settings.
+type SerialPort struct {
+	Device string // empty if there is none
+	Mode   serial.Mode
+}
+
+// Printer says where print jobs go: to Address, to Serial, or, in the zero
+// value, nowhere.
+type Printer struct {
+	Address Address
+	Serial  SerialPort
+}
+
+// TLS names the PEM files of the S-CARD listeners. CertFile and KeyFile are set
+// together or not at all, and ClientCAFile only with them.
+type TLS struct {
+	CertFile, KeyFile, ClientCAFile string
+}
+
+// LogFormat is the form of a log line.
+type LogFormat string
+
+// The log formats.
+const (
+	LogText LogFormat = "text"
+	LogJSON LogFormat = "json"
+)
+
+// Transport is the framing between the host and a GemCore reader.
+type Transport string
+
+// The transports.
+const (
+	TransportGBP    Transport = "gbp"
+	TransportTLP224 Transport = "tlp224"
+)
+
+// Voltage is the supply that a card gets.
+type Voltage string
+
+// The voltages.
+const (
+	Voltage5    Voltage = "5"
+	Voltage3    Voltage = "3"
+	VoltageAuto Voltage = "auto"
+)
+
+// Clock is the card's clock, in MHz.
+type Clock string
+
+// The clocks.
+const (
+	Clock184 Clock = "1.84"
+	Clock368 Clock = "3.68"
+	Clock737 Clock = "7.37"
+)

@@ -1,0 +1,154 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"scardgw/internal/textfile"
+)
+
+const maxFileSize = 1 << 20
+
+// file is the YAML file. It is read as nodes, not through viper's decoder, to
+// keep line numbers and each value's text: as a YAML number, 8E1 would be 80.
+type file struct {
+	path    string
+	values  map[string]value
+	readers []listedReader
+	errs    []error
+}
+
+type listedReader struct {
+	place  string
+	values map[string]value
+}
+
+func readFile(path value) (file, error) {
+	f := file{path: path.texts[0]}
+	text, err := textfile.Read(f.path, maxFileSize)
+	if err != nil {
+		return f, fmt.Errorf("%s: %w", path.origin, err)
+	}
+	decoder := yaml.NewDecoder(strings.NewReader(text))
+	for {
+		var document yaml.Node
+		switch err := decoder.Decode(&document); {
+		case errors.Is(err, io.EOF):
+			return f, errors.Join(f.errs...)
+		case err != nil:
+			return f, fmt.Errorf("%s: %w%s", f.path, err, syntaxHint(text))
+		case isNull(document.Content[0]):
+		case f.values != nil:
+			return f, fmt.Errorf("%s: a second YAML document starts here; remove the --- line", f.place(&document))
+		default:
+			f.values = f.mapping(document.Content[0], true)
+		}
+	}
+}
+
+var (
+	tabIndent = regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`)
+	bareIPv6  = regexp.MustCompile(`(?m)^[^#"'\n]*\[[0-9A-Fa-f:]+\]:\d`)
+)
+
+// syntaxHint explains the two mistakes that YAML's own messages do not.
+func syntaxHint(text string) string {
+	switch {
+	case tabIndent.MatchString(text):
+		return " (indent with spaces, not tabs)"
+	case bareIPv6.MatchString(text):
+		return ` (put an IPv6 address in quotes, as in "[::1]:9100")`
+	}
+	return ""
+}
+
+func (f *file) place(node *yaml.Node) string { return fmt.Sprintf("%s:%d", f.path, node.Line) }
+
+func (f *file) fail(node *yaml.Node, format string, args ...any) {
+	f.errs = append(f.errs, fmt.Errorf("%s: %s", f.place(node), fmt.Sprintf(format, args...)))
+}
+
+// mapping reads the top level or an entry of the readers list.
+func (f *file) mapping(node *yaml.Node, top bool) map[string]value {
+	values, lines := map[string]value{}, map[string]int{}
+	if node.Kind != yaml.MappingNode {
+		f.fail(node, `expected lines of the form "key: value", with a space after the colon`)
+		return values
+	}
+	for pair := range slices.Chunk(node.Content, 2) {
+		at, content := pair[0], resolve(pair[1])
+		key := strings.ToLower(strings.TrimSpace(at.Value))
+		s, known := findSetting(key)
+		switch {
+		case key == "<<":
+			f.fail(at, "YAML merge keys are not supported; values at the top level are the defaults of every reader")
+		case !known && (key != keyReaders || !top):
+			f.fail(at, "unknown key %q%s", at.Value, suggest(key, slices.Values(fileKeys(top))))
+		case lines[key] != 0:
+			f.fail(at, "%s is already set on line %d", key, lines[key])
+		case key == keyReaders:
+			f.list(at, content)
+		case s.scope == process && !top:
+			f.fail(at, "%s is for the whole process; move it to the top level", key)
+		default:
+			values[key] = value{f.texts(key, content), f.place(at) + ": " + key, filepath.Dir(f.path), true}
+		}
+		lines[key] = at.Line
+	}
+	return values
+}
+
+func fileKeys(top bool) []string {
+	var keys []string
+	for _, s := range settings {
+		keys = append(keys, s.key)
+	}
+	if top {
+		keys = append(keys, keyReaders)
+	}
+	return keys
+}
+
+func (f *file) list(at, node *yaml.Node) {
+	if node.Kind != yaml.SequenceNode || len(node.Content) == 0 {
+		f.fail(at, `%s: expected a list with at least one entry, each starting with "- "`, keyReaders)
+		return
+	}
+	for _, item := range node.Content {
+		f.readers = append(f.readers, listedReader{f.place(item), f.mapping(resolve(item), false)})
+	}
+}
+
+// texts reads a scalar or a list of scalars. Null is an empty value.
+func (f *file) texts(key string, node *yaml.Node) []string {
+	items := []*yaml.Node{node}
+	if node.Kind == yaml.SequenceNode {
+		items = node.Content
+	}
+	var texts []string
+	for _, item := range items {
+		switch item = resolve(item); {
+		case item.Kind != yaml.ScalarNode:
+			f.fail(item, "%s: expected plain text; put a value that holds brackets or a colon in quotes", key)
+		case !isNull(item):
+			texts = append(texts, item.Value)
+		}
+	}
+	return texts
+}
+
+func resolve(node *yaml.Node) *yaml.Node {
+	if node.Kind == yaml.AliasNode {
+		return node.Alias
+	}
+	return node
+}
+
+func isNull(node *yaml.Node) bool { return node.ShortTag() == "!!null" }

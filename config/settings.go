@@ -1,0 +1,219 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"net/netip"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/spf13/pflag"
+)
+
+// The keys that are not in the table of settings.
+const (
+	keyConfig  = "config"  // a flag and a variable, but no key of the file
+	keyReaders = "readers" // a key of the file only
+)
+
+// scope says what a setting belongs to.
+type scope uint8
+
+const (
+	process   scope = iota
+	inherited       // a reader; at the top level it is the default for a list
+	own             // one reader only
+)
+
+type kind uint8
+
+const (
+	single kind = iota
+	list
+	toggle
+)
+
+// setting is a flag, a variable and a key of the file.
+type setting struct {
+	key      string
+	scope    scope
+	kind     kind
+	fallback string
+	usage    string // the word in backquotes is the value's name in --help
+	apply    func(*Config, *Reader, value) error
+}
+
+var baud = number(50, 4_000_000)
+
+// settings lists every setting, in the order of --help and docs/settings.md.
+var settings = []setting{
+	{"reader", own, single, "", "the reader, as `DRIVER[:ARGUMENT]`, such as towitoko:/dev/ttyUSB0 (default: the simulator)",
+		with((*Reader).setDriver)},
+	{"name", own, single, "default", "the reader's `NAME` in logs and metrics",
+		field(parseName, func(r *Reader) *string { return &r.Name })},
+	{"slot", own, single, "1", "the card `SLOT` of a reader that has two: 1 or 2",
+		field(number(1, 2), func(r *Reader) *int { return &r.Slot })},
+	{"max-baud", inherited, single, "9600", "the highest `RATE` to agree with the reader and the card, up to 115200",
+		field(number(9600, 115200), func(r *Reader) *int { return &r.MaxBaud })},
+	{"allow-model", inherited, list, "", "a Towitoko `MODEL` to accept beside the CHIPDRIVE micro (repeatable)",
+		func(_ *Config, r *Reader, v value) error {
+			models, err := parseList(v, parseModel, func(c rune) bool { return c == ',' })
+			slices.Sort(models)
+			r.AllowModels = slices.Compact(models)
+			return err
+		}},
+	{"transport", inherited, single, "", "the `FRAMING` of a GemCore reader: gbp or tlp224 (default: gbp)",
+		field(optional(oneOf("", TransportGBP, TransportTLP224)), func(r *Reader) *Transport { return &r.Transport })},
+	{"voltage", inherited, single, "", "the card's supply in `VOLTS`, where the reader has a choice: 5, 3 or auto",
+		field(optional(oneOf("v", Voltage5, Voltage3, VoltageAuto)), func(r *Reader) *Voltage { return &r.Voltage })},
+	{"clock", inherited, single, "", "the card's clock in `MHZ` on a TDA8006: 1.84, 3.68 or 7.37",
+		field(optional(oneOf("mhz", Clock184, Clock368, Clock737)), func(r *Reader) *Clock { return &r.Clock })},
+
+	{"listen", own, list, "127.0.0.1:9100", "take S-CARD lines on `HOST:PORT` (repeatable; empty for no TCP)",
+		listField(parseAddress, func(r *Reader) *[]Address { return &r.Listen })},
+	{"serial", own, single, "", "take S-CARD lines from this serial `DEVICE`",
+		field(parseText, func(r *Reader) *string { return &r.Serial.Device })},
+	{"serial-baud", inherited, single, "9600", "the `RATE` of --serial",
+		field(baud, func(r *Reader) *int { return &r.Serial.Mode.BaudRate })},
+	{"serial-framing", inherited, single, "8N1", "the `FRAMING` of --serial: data bits, parity, stop bits",
+		with(func(r *Reader, text string) error { return r.Serial.setFraming(text) })},
+	{"allow", inherited, list, "", "a network (`CIDR`) or address that may connect (repeatable; default: loopback)",
+		listField(parsePrefix, func(r *Reader) *[]netip.Prefix { return &r.Allow })},
+	{"tls-cert", inherited, single, "", "serve TLS with the certificate chain in this PEM `FILE`",
+		pathField(func(r *Reader) *string { return &r.TLS.CertFile })},
+	{"tls-key", inherited, single, "", "the PEM `FILE` with the key of --tls-cert",
+		pathField(func(r *Reader) *string { return &r.TLS.KeyFile })},
+	{"tls-client-ca", inherited, single, "", "require client certificates from a CA in this PEM `FILE`",
+		pathField(func(r *Reader) *string { return &r.TLS.ClientCAFile })},
+
+	{"busy-timeout", inherited, single, "3s", "the `TIME` that a client waits for a card that another holds",
+		field(parseDuration, func(r *Reader) *time.Duration { return &r.BusyTimeout })},
+	{"idle-timeout", inherited, single, "30s", "the `TIME` that a silent holder keeps the card from a waiting client",
+		field(parseDuration, func(r *Reader) *time.Duration { return &r.IdleTimeout })},
+	{"command-timeout", inherited, single, "1m", "the `TIME` that a card may take over one command",
+		field(parseDuration, func(r *Reader) *time.Duration { return &r.CommandTimeout })},
+
+	{"printer", own, single, "", "pass print jobs to this `PRINTER`: HOST:PORT or a serial device",
+		with(func(r *Reader, text string) error { return r.Printer.set(text) })},
+	{"printer-baud", inherited, single, "9600", "the `RATE` of a serial printer",
+		field(baud, func(r *Reader) *int { return &r.Printer.Serial.Mode.BaudRate })},
+	{"printer-framing", inherited, single, "8N1", "the `FRAMING` of a serial printer",
+		with(func(r *Reader, text string) error { return r.Printer.Serial.setFraming(text) })},
+	{"appl-name", inherited, single, "CSCARDGW", "the `NAME` that answers getvar \"appl.name\" (empty: ask the printer)",
+		field(parseApplName, func(r *Reader) *string { return &r.ApplName })},
+
+	{"metrics-listen", process, single, "127.0.0.1:9101", "serve metrics, health checks and the status page on `HOST:PORT` (empty: off)",
+		processField(optional(parseAddress), func(c *Config) *Address { return &c.MetricsListen })},
+	{"max-connections", process, single, "256", "the `NUMBER` of client connections that may be open, over all readers",
+		processField(number(1, math.MaxUint16), func(c *Config) *int { return &c.MaxConnections })},
+	{"log-level", process, single, "info", "the lowest `LEVEL` to log: debug, info, warn or error",
+		processField(parseLevel, func(c *Config) *slog.Level { return &c.LogLevel })},
+	{"log-format", process, single, "text", "the `FORMAT` of log lines: text or json",
+		processField(oneOf("", LogText, LogJSON), func(c *Config) *LogFormat { return &c.LogFormat })},
+	{"log-card-data", process, toggle, "false", "show APDU data in traces; PIN commands stay masked",
+		processField(parseBool, func(c *Config) *bool { return &c.LogCardData })},
+}
+
+// AddFlags adds --config and a flag for each setting. [Load] checks the values.
+func AddFlags(flags *pflag.FlagSet) {
+	flags.String(keyConfig, "", "read settings from this YAML `FILE`")
+	for _, s := range settings {
+		switch s.kind {
+		case single:
+			flags.String(s.key, s.fallback, s.usage)
+		case list:
+			flags.StringArray(s.key, strings.Fields(s.fallback), s.usage)
+		case toggle:
+			flags.Bool(s.key, false, s.usage)
+		}
+	}
+}
+
+func findSetting(key string) (setting, bool) {
+	i := slices.IndexFunc(settings, func(s setting) bool { return s.key == key })
+	if i < 0 {
+		return setting{}, false
+	}
+	return settings[i], true
+}
+
+// value is a setting as it was written.
+type value struct {
+	texts  []string // several only from a repeated flag or a YAML list
+	origin string   // such as "--listen", "SCARDGW_LISTEN" or "gw.yaml:3: listen"
+	dir    string   // the file's folder, if it came from the file
+	given  bool     // false for a default
+}
+
+// use passes a single value to f, and names the value in f's error.
+func (v value) use(f func(text string) error) error {
+	if len(v.texts) > 1 {
+		return errors.New("expected one value, not a list")
+	}
+	text := strings.TrimSpace(strings.Join(v.texts, ""))
+	if err := f(text); err != nil {
+		return fmt.Errorf("bad value %q: %w", text, err)
+	}
+	return nil
+}
+
+func store[T any](v value, parse parser[T], to *T) error {
+	return v.use(func(text string) (err error) {
+		*to, err = parse(text)
+		return err
+	})
+}
+
+func parseList[T any](v value, parse parser[T], separator func(rune) bool) ([]T, error) {
+	var items []T
+	for text := range strings.FieldsFuncSeq(strings.Join(v.texts, ","), separator) {
+		if strings.TrimSpace(text) == "" {
+			continue
+		}
+		var item T
+		if err := store(value{texts: []string{text}}, parse, &item); err != nil {
+			return nil, err
+		}
+		items = append(items, item)
+	}
+	return items, nil
+}
+
+func with(set func(*Reader, string) error) func(*Config, *Reader, value) error {
+	return func(_ *Config, r *Reader, v value) error {
+		return v.use(func(text string) error { return set(r, text) })
+	}
+}
+
+func field[T any](parse parser[T], of func(*Reader) *T) func(*Config, *Reader, value) error {
+	return func(_ *Config, r *Reader, v value) error { return store(v, parse, of(r)) }
+}
+
+func processField[T any](parse parser[T], of func(*Config) *T) func(*Config, *Reader, value) error {
+	return func(c *Config, _ *Reader, v value) error { return store(v, parse, of(c)) }
+}
+
+// listField takes items that stand apart, or are joined by commas or spaces.
+func listField[T any](parse parser[T], of func(*Reader) *[]T) func(*Config, *Reader, value) error {
+	return func(_ *Config, r *Reader, v value) (err error) {
+		*of(r), err = parseList(v, parse, func(c rune) bool { return c == ',' || unicode.IsSpace(c) })
+		return err
+	}
+}
+
+// pathField reads a relative path in the file as relative to that file.
+func pathField(of func(*Reader) *string) func(*Config, *Reader, value) error {
+	return func(_ *Config, r *Reader, v value) error {
+		path := of(r)
+		err := store(v, parseText, path)
+		if *path != "" && v.dir != "" && !filepath.IsAbs(*path) {
+			*path = filepath.Join(v.dir, *path)
+		}
+		return err
+	}
+}
