@@ -23,8 +23,9 @@ type Line struct {
 	out       Output
 	host      *Port
 	unplugged bool
-	epoch     time.Time // bursts are counted from here
-	hostIdle  time.Time // when the host's last byte has arrived
+	epoch     time.Time     // bursts are counted from here
+	hostIdle  time.Time     // when the host's last byte has arrived
+	skipped   time.Duration // silence that the reader has lived through, and the host has not
 	queue     []flying
 	pulling   bool // a Remove fault waits for the reader to return
 }
@@ -127,7 +128,7 @@ func (l *Line) fromHost(p *Port, message []byte) {
 		}
 		l.out.now = at
 		l.reader.Receive(Byte{
-			Value: value, At: at, Framing: p.framing, RTS: p.rts,
+			Value: value, At: at.Add(l.skipped), Framing: p.framing, RTS: p.rts,
 			Damaged: i == flipped && p.framing.Parity != serial.NoParity,
 			Paced:   l.opts.Paced && !p.pty,
 		}, &l.out)

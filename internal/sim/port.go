@@ -82,12 +82,13 @@ func (p *Port) Read(b []byte) (int, error) {
 		var parity error
 		var wait time.Duration
 		if err := p.use(func() {
-			n, parity = p.take(b, now)
-			wait = p.nextWait(start, now)
+			if n, parity = p.take(b, now); n == 0 {
+				wait = p.nextWait(start, now)
+			}
 		}); err != nil {
 			return 0, err
 		}
-		if n > 0 || wait <= 0 {
+		if wait <= 0 {
 			return n, parity
 		}
 		timer := time.NewTimer(wait)
@@ -133,6 +134,7 @@ func (p *Port) nextWait(start, now time.Time) time.Duration {
 		return min(wait, l.delivery(l.queue[0]).Sub(now))
 	}
 	if l.opts.SkipSilence && p.timeout >= 0 {
+		l.skipped += max(wait, 0)
 		return 0
 	}
 	return wait

@@ -1,0 +1,202 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
+	"scardgw/internal/reader/wire"
+)
+
+// Contacts is a slot in a reader that passes bytes to the card, and leaves the
+// ATR, PPS, T=0 and T=1 to the host. A *towitoko.Slot is one.
+type Contacts interface {
+	// Status reports whether a card is in, and whether one may have gone in or
+	// out since the last call.
+	Status(ctx context.Context) (present, changed bool, err error)
+	SetPower(ctx context.Context, on bool) error
+	SetLED(ctx context.Context, on bool) error
+
+	// Reset resets the card at 9600 bps, and sets the convention in which Send
+	// and Receive translate.
+	Reset(ctx context.Context, activeHigh, inverse bool) error
+	// Rates lists the rates for SetRate, at a card clock of 372 × 9600 Hz. It is
+	// empty if the reader takes no processor cards.
+	Rates() []int
+	// SetRate keeps the old rate if it fails without ErrUnreachable.
+	SetRate(ctx context.Context, bps int) error
+
+	// Send drops unread input and sends up to 255 bytes, pausing before each.
+	Send(ctx context.Context, p []byte, guard time.Duration) error
+	// Receive is as in t1.Link. A wait of zero takes only what has arrived.
+	Receive(ctx context.Context, p []byte, wait time.Duration) (int, error)
+}
+
+// MemoryCard serves a card that has no processor, behind APDUs.
+type MemoryCard interface {
+	// Reset powers and recognises the card, or fails with ErrNoATR.
+	Reset(ctx context.Context) ([]byte, error)
+	// Transmit is as in [Slot].
+	Transmit(ctx context.Context, apdu []byte) ([]byte, error)
+}
+
+// AdaptOptions are the choices for [Adapt].
+type AdaptOptions struct {
+	// MaxBaud is the highest rate to ask for by PPS. Up to 9600 there is no PPS
+	// for speed. A card in specific mode gets its own rate regardless.
+	MaxBaud int
+	// Memory, if set, is tried on a card that does not answer a reset.
+	Memory MemoryCard
+}
+
+const (
+	// trustAnswerFor is how long an answer proves that the card is still in.
+	// Nobody swaps cards faster, and asking would cost a seventh of a command.
+	trustAnswerFor = 200 * time.Millisecond
+	// offTime is the least time without power before a cold reset.
+	offTime = 10 * time.Millisecond
+)
+
+// adapter runs ISO/IEC 7816-3 on contacts.
+type adapter struct {
+	contacts Contacts
+	opts     AdaptOptions
+
+	offSince time.Time // zero while the contacts are, or may be, on
+	answered time.Time // when a processor card last did
+	quirks   quirks
+	transmit func(ctx context.Context, apdu []byte) ([]byte, error) // nil until a reset
+	memory   bool
+	untried  bool // no command has yet worked at the negotiated rate
+}
+
+// quirks is what resets have taught about the card that is in.
+type quirks struct {
+	way    resetWay
+	flawed []byte // an ATR that was short or had a wrong TCK
+	slow   bool   // PPS or the higher rate failed
+}
+
+// Adapt makes a [Slot] of contacts.
+func Adapt(contacts Contacts, opts AdaptOptions) Slot {
+	return &adapter{contacts: contacts, opts: opts}
+}
+
+func (a *adapter) Status(ctx context.Context) (Presence, error) {
+	if time.Since(a.answered) < trustAnswerFor {
+		// A look at the port costs no time on the line, and shows an unplugging.
+		if n, err := a.contacts.Receive(ctx, make([]byte, 1), 0); n == 0 && err == nil {
+			return SameCard, nil
+		}
+	}
+	return a.presence(ctx)
+}
+
+func (a *adapter) presence(ctx context.Context) (Presence, error) {
+	present, changed, err := a.contacts.Status(ctx)
+	switch {
+	case err != nil:
+		return NoCard, err
+	case present && !changed:
+		return SameCard, nil
+	}
+	a.quirks, a.transmit, a.answered = quirks{}, nil, time.Time{}
+	if present {
+		return NewCard, nil
+	}
+	return NoCard, nil
+}
+
+func (a *adapter) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	if err := a.switchOff(ctx); err != nil {
+		return nil, err
+	}
+	if err := a.expectCard(ctx); err != nil {
+		return nil, err
+	}
+	if err := a.contacts.SetLED(ctx, true); err != nil {
+		return nil, err
+	}
+	atr, err := a.activate(ctx, giveUp)
+	if errors.Is(err, ErrNoATR) {
+		if gone := a.expectCard(ctx); gone != nil {
+			return nil, gone
+		}
+	}
+	return atr, err
+}
+
+func (a *adapter) expectCard(ctx context.Context) error {
+	presence, err := a.presence(ctx)
+	if err == nil && presence == NoCard {
+		return ErrNoCard
+	}
+	return err
+}
+
+func (a *adapter) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if a.transmit == nil {
+		return nil, fmt.Errorf("%w: the card has not been reset", ErrNotSent)
+	}
+	response, err := a.transmit(ctx, apdu)
+	switch {
+	case err == nil && !a.memory: // an empty slot reads like a blank memory card
+		a.answered, a.untried = time.Now(), false
+	case err != nil && !errors.Is(err, ErrBadAPDU):
+		a.quirks.slow = a.quirks.slow || a.untried
+		a.transmit, a.answered = nil, time.Time{}
+		if !errors.Is(err, ErrUnreachable) {
+			// The card may still be talking, over the reader's next reply.
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+			defer cancel()
+			_ = a.settle(ctx, time.Millisecond) // the next command finds a failed port too
+		}
+	}
+	return response, err
+}
+
+func (a *adapter) PowerOff(ctx context.Context) error {
+	if err := a.switchOff(ctx); err != nil {
+		return err
+	}
+	return a.contacts.SetLED(ctx, false)
+}
+
+func (a *adapter) switchOff(ctx context.Context) error {
+	a.transmit, a.answered, a.memory, a.untried = nil, time.Time{}, false, false
+	if !a.offSince.IsZero() {
+		return nil
+	}
+	if err := a.contacts.SetPower(ctx, false); err != nil {
+		return err
+	}
+	a.offSince = time.Now()
+	return nil
+}
+
+func (a *adapter) cyclePower(ctx context.Context) error {
+	if err := a.switchOff(ctx); err != nil {
+		return err
+	}
+	if err := wire.Sleep(ctx, offTime-time.Since(a.offSince)); err != nil {
+		return err
+	}
+	a.offSince = time.Time{}
+	return a.contacts.SetPower(ctx, true)
+}
+
+// settle drops bytes from the card until it has been silent for wait.
+func (a *adapter) settle(ctx context.Context, wait time.Duration) error {
+	noise := make([]byte, 16*iso7816.MaxATR)
+	n, err := a.contacts.Receive(ctx, noise, wait)
+	if err != nil && !errors.Is(err, fault.ErrParity) {
+		return err
+	}
+	if n == len(noise) {
+		return fmt.Errorf("%w: the card does not stop sending", ErrNoATR)
+	}
+	return nil
+}

@@ -1,0 +1,8 @@
+package chipdrive
+
+import (
+	"scardgw/engine"
+	"scardgw/towitoko"
+)
+
+func memoryCard(*towitoko.Slot) engine.MemoryCard { return nil }

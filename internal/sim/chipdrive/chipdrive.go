@@ -1,0 +1,171 @@
+// Package chipdrive simulates Towitoko's serial readers at the level of wire
+// bytes. Like the device, it says nothing to a command that it cannot use: a
+// wrong checksum, rate or parity, or a gap of over 50 ms between bytes.
+package chipdrive
+
+import (
+	"time"
+
+	"go.bug.st/serial"
+
+	"scardgw/internal/sim"
+)
+
+// The identity bytes of the models.
+const (
+	Micro        = 0x61
+	Extern       = 0x84
+	Twin         = 0x88
+	Intern       = 0x90
+	KartenZwerg  = 0x80
+	KartenZwerg2 = 0x64
+)
+
+const (
+	firmware   = 0x43
+	byteGap    = 50 * time.Millisecond
+	switchTime = 100 * time.Millisecond // deaf after a change of rate
+)
+
+// RateHabit is how a reader takes the command for a higher rate.
+type RateHabit uint8
+
+// Higher rates are known from one driver only, so readers may differ.
+const (
+	RateFollows  RateHabit = iota
+	RateIgnores            // no acknowledgement
+	RateAcksOnly           // it acknowledges, and stays at its rate
+)
+
+// InverseHabit is what becomes of an inverse card's ATR at even parity.
+type InverseHabit uint8
+
+// At odd parity it always arrives, raw.
+const (
+	InverseGarbled InverseHabit = iota // each byte has a parity error
+	InverseSilent
+	InverseRaw
+)
+
+// Config describes a reader. The zero value is a CHIPDRIVE micro.
+type Config struct {
+	Model   byte
+	Rate    RateHabit
+	Inverse InverseHabit
+}
+
+// Reader is a [sim.Reader].
+type Reader struct {
+	cfg   Config
+	slots [2]slot
+
+	baud int
+	odd  bool
+	led  bool
+
+	last     time.Time // the latest byte
+	deafTill time.Time
+	lost     bool   // it ignores bytes until the line has rested
+	command  []byte // so far
+	pass     passing
+}
+
+type slot struct {
+	card    sim.Card
+	changed bool
+	powered bool
+	memory  memory
+}
+
+// New returns a reader with empty slots.
+func New(cfg Config) *Reader {
+	if cfg.Model == 0 {
+		cfg.Model = Micro
+	}
+	return &Reader{cfg: cfg}
+}
+
+// LED reports whether the LED is lit.
+func (r *Reader) LED() bool { return r.led }
+
+// Powered reports whether a slot's contacts are on.
+func (r *Reader) Powered(slot int) bool { return r.slots[slot].powered }
+
+// Framing returns the reader's present line setting.
+func (r *Reader) Framing() sim.Framing { return r.framing(r.odd) }
+
+func (r *Reader) plain() bool { return r.cfg.Model == KartenZwerg || r.cfg.Model == KartenZwerg2 }
+
+func (r *Reader) framing(odd bool) sim.Framing {
+	switch {
+	case r.plain():
+		return sim.Framing{Baud: r.baud}
+	case odd:
+		return sim.Framing{Baud: r.baud, Parity: serial.OddParity, TwoStopBits: true}
+	}
+	return sim.Framing{Baud: r.baud, Parity: serial.EvenParity, TwoStopBits: true}
+}
+
+// PowerCycle implements [sim.Reader].
+func (r *Reader) PowerCycle(out *sim.Output) {
+	out.Cancel()
+	*r = Reader{cfg: r.cfg, slots: r.slots, baud: 9600}
+	for i := range r.slots {
+		r.slots[i].powerOff()
+	}
+}
+
+// Insert implements [sim.Reader]. The contacts stay as they are: nothing says
+// that the device cuts their power when a card leaves.
+func (r *Reader) Insert(index int, card sim.Card, out *sim.Output) {
+	s := &r.slots[index]
+	if s.card != nil {
+		s.card.PowerOff()
+	}
+	if r.pass.slot == s {
+		out.Cancel()
+	}
+	s.card, s.changed = card, true
+}
+
+func (s *slot) powerOff() {
+	if s.card != nil {
+		s.card.PowerOff()
+	}
+	s.powered, s.memory = false, memory{}
+}
+
+// Receive implements [sim.Reader].
+func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
+	if b.At.Sub(r.last) > byteGap {
+		r.lost, r.command, r.pass.left, r.pass.preamble = false, nil, 0, nil
+	}
+	r.last = b.At
+	if r.lost = r.lost || !r.hears(b); r.lost {
+		return
+	}
+	if r.passOn(b, out) {
+		return
+	}
+	if b.Damaged || len(r.command) >= maxCommand {
+		r.lost = true
+		return
+	}
+	r.command = append(r.command, b.Value)
+	body, index, state := r.parse()
+	if state == incomplete {
+		return
+	}
+	r.command = nil
+	r.lost = state == invalid || !r.run(&r.slots[index], body, b, out)
+}
+
+// hears reports whether the reader has power and its UART can frame the byte.
+func (r *Reader) hears(b sim.Byte) bool {
+	wrongRTS := sim.Low
+	if r.cfg.Model == Twin {
+		wrongRTS = sim.High
+	}
+	return b.RTS != wrongRTS && !b.At.Before(r.deafTill) &&
+		(b.Framing == r.framing(false) || b.Framing == r.framing(r.odd))
+}

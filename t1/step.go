@@ -1,0 +1,162 @@
+package t1
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"scardgw/internal/iso7816"
+	"scardgw/internal/trace"
+)
+
+// Bounds on the card's requests while one block is due. The context's deadline
+// normally ends a run of WTX long before.
+const (
+	maxWTX = 10000
+	maxIFS = 8
+)
+
+const (
+	// maxSettle caps the silence that ends a bad block. The default CWT is
+	// 855 ms, which would make recovery slower than clients wait.
+	maxSettle = 100 * time.Millisecond
+	maxNoise  = 8 // buffers of bytes after a bad block
+)
+
+// step sends a block, and returns the card's block for which due is true. It
+// serves the card's requests and recovers from bad blocks on the way. When the
+// retries are used up, the error wraps errBadBlock.
+func (c *Conn) step(ctx context.Context, first block, due func(block) bool) (block, error) {
+	var wtx, ifs, retries int
+	for out, stretch := first, 1; wtx <= maxWTX && ifs <= maxIFS; {
+		in, err := c.roundTrip(ctx, out, stretch)
+		stretch = 1
+		switch {
+		case err != nil:
+		case due(in):
+			return in, nil
+		case in.pcb == sWTX: // rule 3
+			out, stretch, retries = block{sWTX | sResponse, in.inf}, max(1, int(in.inf[0])), 0
+			wtx++
+			continue
+		case in.pcb == sIFS: // rule 4
+			out, c.ifsc = block{sIFS | sResponse, in.inf}, int(in.inf[0])
+			ifs++
+			continue
+		case in.pcb == sAbort: // rule 9; the card then hands the turn back
+			_, _ = c.roundTrip(ctx, block{pcb: sAbort | sResponse}, 1)
+			return block{}, errors.New("the card aborted the chain")
+		}
+
+		// A card that has asked for time has the command, whatever it says later.
+		wantsAgain := err == nil && in.pcb.isR() && first.pcb.isI() && in.pcb.seq() == first.pcb.seq() &&
+			(wtx == 0 || first.pcb.more())
+		err = c.settle(ctx, err)
+		if retries++; retries > maxRetries || !errors.Is(err, errBadBlock) {
+			return block{}, err
+		}
+		switch {
+		case wantsAgain, !first.pcb.isI(): // rules 7.2 and 7.3: as it was
+			out = first
+		case out.pcb.isR(): // rule 7.2
+		case errors.Is(err, errChecksum): // rule 7.1
+			out = block{pcb: rPCB(c.recv) | rBadChecksum}
+		default:
+			out = block{pcb: rPCB(c.recv) | rOtherError}
+		}
+	}
+	return block{}, errors.New("the card keeps making requests")
+}
+
+// settle lets the line fall silent after a block that was bad, or else out of
+// turn: a damaged LEN leaves bytes in flight, and so does a repeated block. It
+// returns what was wrong.
+func (c *Conn) settle(ctx context.Context, cause error) error {
+	if cause == nil {
+		cause = errOutOfTurn
+	}
+	if !errors.Is(cause, errBadBlock) {
+		return cause
+	}
+	trace.Step(ctx, "T=1 recovery", slog.String("cause", cause.Error()))
+	if errors.Is(cause, errSilence) {
+		return cause
+	}
+	for range maxNoise {
+		n, err := c.link.Receive(ctx, c.buf[:], min(c.cfg.CharWait, maxSettle))
+		if err != nil && !errors.Is(err, ErrParity) {
+			return err
+		}
+		if n < len(c.buf) {
+			return cause
+		}
+	}
+	return errors.New("the card does not stop sending")
+}
+
+// roundTrip sends one block and receives one, which is valid until the next call.
+func (c *Conn) roundTrip(ctx context.Context, out block, stretch int) (block, error) {
+	if err := ctx.Err(); err != nil {
+		return block{}, err
+	}
+	raw := c.edc.encode(out)
+	trace.Bytes(ctx, "T=1 block sent", raw[:prologue], out.inf)
+	if err := c.link.Send(ctx, raw); err != nil {
+		return block{}, err
+	}
+	raw, err := c.receive(ctx, c.cfg.BlockWait*time.Duration(stretch))
+	if err != nil {
+		return block{}, err
+	}
+	in, err := c.edc.decode(raw)
+	if err != nil {
+		// Not traced: out of step, what looks like a prologue may be data.
+		return block{}, err
+	}
+	if in.pcb.isI() && len(in.inf) == 0 {
+		// Where parity errors go unreported, a damaged LEN reads as 00, and one
+		// such block in 256 has a good LRC. Its other bytes give it away.
+		if n, err := c.link.Receive(ctx, c.buf[len(raw):][:1], min(c.cfg.CharWait, maxSettle)); n > 0 {
+			return block{}, errCut
+		} else if err != nil {
+			return block{}, err
+		}
+	}
+	c.heard = true
+	trace.Bytes(ctx, "T=1 block received", raw[:prologue], in.inf)
+	return in, nil
+}
+
+// receive reads as many bytes as the block's LEN announces.
+func (c *Conn) receive(ctx context.Context, blockWait time.Duration) ([]byte, error) {
+	var have int
+	var damaged bool
+	for want, wait := 1, blockWait; have < want; wait = c.cfg.CharWait {
+		n, err := c.link.Receive(ctx, c.buf[have:want], wait)
+		if err != nil && !errors.Is(err, ErrParity) {
+			return nil, err
+		}
+		have, damaged = have+n, damaged || err != nil
+		switch {
+		case have == 0:
+			return nil, errSilence
+		case c.buf[0] == iso7816.TSDirect || c.buf[0] == iso7816.TSInverse:
+			// A card that lost power in mid-command would ask for the block
+			// again in good faith, and run it a second time.
+			return nil, errors.New("the card restarted by itself")
+		case have < want: // decode will find it cut
+		case have < prologue:
+			want = prologue
+			continue
+		case have == prologue:
+			want += int(c.buf[2]) + c.edc.size()
+			continue
+		}
+		break
+	}
+	if damaged {
+		return nil, errChecksum
+	}
+	return c.buf[:have], nil
+}

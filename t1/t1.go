@@ -1,0 +1,191 @@
+// Package t1 implements the host's side of the T=1 protocol of ISO/IEC 7816-3:
+// blocks with LRC or CRC, chaining both ways, and error recovery.
+//
+// A command runs at most once. Recovery starts a command afresh only while its
+// last block has never been sent, because until then no card can have run it.
+package t1
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
+)
+
+// Link carries bytes to and from a card.
+type Link interface {
+	// Send sends one whole block.
+	Send(ctx context.Context, block []byte) error
+	// Receive fills p, waiting up to wait for each byte, plus whatever delay the
+	// link itself adds. A short count without an error means that the card fell
+	// silent. Any error but [ErrParity] ends the exchange.
+	Receive(ctx context.Context, p []byte, wait time.Duration) (int, error)
+}
+
+var (
+	// ErrParity is what a [Link] returns, with the count, for damaged bytes.
+	ErrParity = fault.ErrParity
+	// ErrDead means that an earlier exchange failed. Reset the card, and make a
+	// new [Conn].
+	ErrDead = errors.New("T=1 needs a card reset")
+)
+
+// Config holds the card's parameters from its ATR. A zero field has the
+// standard's default, at 9600 bps.
+type Config struct {
+	IFSC      int
+	CRC       bool
+	BlockWait time.Duration
+	CharWait  time.Duration
+	// MaxBlock is the longest whole block that the link can send, if it has a limit.
+	MaxBlock int
+}
+
+const (
+	maxRetries  = 2 // for one block (rule 7.4.2)
+	maxResynchs = 3 // for one command (rule 6.4)
+	maxEmpty    = 8 // chained blocks without data in one response
+)
+
+// Conn is T=1 with one card, from its reset on. It is for one goroutine at a time.
+type Conn struct {
+	link Link
+	cfg  Config
+	edc  edc
+
+	ifsc       int
+	send, recv seq  // N(S) of the next I-block in each direction
+	offered    bool // IFSD
+	heard      bool // the card has sent a valid block
+	dead       bool
+	buf        [prologue + 0xFF + 2]byte
+}
+
+// New starts the protocol with a card that has just been reset.
+func New(link Link, cfg Config) *Conn {
+	cfg.IFSC = min(cmp.Or(max(cfg.IFSC, 0), 32), maxINF)
+	cfg.BlockWait = cmp.Or(cfg.BlockWait, 1602*time.Millisecond)
+	cfg.CharWait = cmp.Or(cfg.CharWait, 855*time.Millisecond)
+	return &Conn{link: link, cfg: cfg, edc: edc{cfg.CRC}, ifsc: cfg.IFSC}
+}
+
+// OfferIFSD tells the card that it may send blocks of 254 bytes, and reports
+// whether the card answered at all. One that will not have it carries on with
+// 32. Transmit does this by itself; call it to check a line without a command.
+func (c *Conn) OfferIFSD(ctx context.Context) (answered bool, err error) {
+	if c.dead {
+		return false, ErrDead
+	}
+	if !c.offered {
+		c.offered = true
+		if err := c.request(ctx, block{sIFS, []byte{maxINF}}); err != nil && !errors.Is(err, errBadBlock) {
+			c.dead = true
+			return false, fmt.Errorf("offering IFSD: %w", err)
+		}
+	}
+	return c.heard, nil
+}
+
+// Transmit sends an APDU and returns the response. After an error the card may
+// or may not have run the command, and every later call returns [ErrDead].
+// The context's deadline bounds a card that keeps asking for more time.
+func (c *Conn) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if len(apdu) == 0 {
+		return nil, fmt.Errorf("%w: it is empty", fault.ErrBadAPDU)
+	}
+	response, err := c.transmit(ctx, apdu)
+	if err != nil {
+		c.dead = true
+		return nil, fmt.Errorf("T=1: %w", err)
+	}
+	return response, nil
+}
+
+func (c *Conn) transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	for resynchs := maxResynchs; ; {
+		if _, err := c.OfferIFSD(ctx); err != nil {
+			return nil, err
+		}
+		response, complete, err := c.exchange(ctx, apdu)
+		if !errors.Is(err, errBadBlock) {
+			return response, err
+		}
+		if failed := c.resynch(ctx, &resynchs); failed != nil {
+			return nil, fmt.Errorf("%w; then RESYNCH failed: %w", err, failed)
+		}
+		if complete {
+			return nil, fmt.Errorf("%w; not sent again after RESYNCH, as the card may have run it", err)
+		}
+	}
+}
+
+// exchange sends the command's chain and receives the response's. It reports
+// whether the command's last block went out.
+func (c *Conn) exchange(ctx context.Context, apdu []byte) (response []byte, complete bool, err error) {
+	for size := c.blockSize(); len(apdu) > size; size = c.blockSize() {
+		// Rule 5: an R-block that asks for the next number acknowledges.
+		_, err := c.step(ctx, block{iPCB(c.send) | iMore, apdu[:size]}, func(in block) bool {
+			return in.pcb.isR() && in.pcb.seq() != c.send
+		})
+		if err != nil {
+			return nil, false, err
+		}
+		apdu, c.send = apdu[size:], c.send^1
+	}
+
+	out := block{iPCB(c.send), apdu}
+	c.send ^= 1
+	for empty := 0; empty <= maxEmpty && len(response) <= iso7816.MaxResponse; {
+		in, err := c.step(ctx, out, func(in block) bool { return in.pcb.isI() && in.pcb.seq() == c.recv })
+		if err != nil {
+			return nil, true, err
+		}
+		response, c.recv = append(response, in.inf...), c.recv^1
+		if !in.pcb.more() {
+			return response, true, nil
+		}
+		if len(in.inf) == 0 {
+			empty++
+		}
+		out = block{pcb: rPCB(c.recv)}
+	}
+	return nil, true, errors.New("the card's response does not end")
+}
+
+func (c *Conn) blockSize() int {
+	if c.cfg.MaxBlock > 0 {
+		return max(1, min(c.ifsc, c.cfg.MaxBlock-prologue-c.edc.size()))
+	}
+	return c.ifsc
+}
+
+// request sends an S-request until the card echoes it (rule 7.3).
+func (c *Conn) request(ctx context.Context, out block) error {
+	_, err := c.step(ctx, out, func(in block) bool {
+		return in.pcb == out.pcb|sResponse && slices.Equal(in.inf, out.inf)
+	})
+	return err
+}
+
+// resynch returns both sides to their initial state (rule 6), using up tries.
+func (c *Conn) resynch(ctx context.Context, tries *int) error {
+	err := errors.New("no attempts are left")
+	for *tries > 0 {
+		*tries--
+		var in block
+		in, err = c.roundTrip(ctx, block{pcb: sResynch}, 1)
+		if err == nil && in.pcb == sResynch|sResponse {
+			c.send, c.recv, c.ifsc, c.offered = 0, 0, c.cfg.IFSC, false
+			return nil
+		}
+		if err = c.settle(ctx, err); !errors.Is(err, errBadBlock) {
+			break
+		}
+	}
+	return err
+}

@@ -1,0 +1,194 @@
+// Package towitoko drives Towitoko's serial CHIPDRIVE and KartenZwerg readers.
+//
+// These readers pass bytes to a processor card and leave its protocol to the
+// host. The package knows the reader's commands and checksum, and nothing of
+// T=0 or T=1. It has been checked against the vendor's protocol description and
+// a simulator, but never against a physical reader.
+package towitoko
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"go.bug.st/serial"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/reader/wire"
+)
+
+// Port is the part of [serial.Port] that the driver uses. DTR must be high,
+// because it powers the reader.
+type Port interface {
+	io.ReadWriteCloser
+	SetMode(mode *serial.Mode) error
+	SetReadTimeout(timeout time.Duration) error
+	SetRTS(high bool) error
+}
+
+var (
+	// ErrWrongReader means that the reader's model is not allowed.
+	ErrWrongReader = fault.ErrWrongReader
+	// ErrUnreachable means that the port or the reader has failed. Close the
+	// reader and open it again.
+	ErrUnreachable = fault.ErrUnreachable
+)
+
+// powerUpTime is what a reader gets after its modem lines have changed.
+const powerUpTime = 60 * time.Millisecond
+
+// Reader is one device. It and its slots are for one goroutine at a time.
+type Reader struct {
+	line     *wire.Line
+	model    Model
+	firmware byte
+	slots    [2]Slot
+
+	// The state of the line, which the slots of a twin share.
+	wiring  wiring
+	rate    int
+	odd     bool
+	oweTurn bool // a lone F8 is due
+}
+
+// Open finds the reader on port, also at a rate or parity that an earlier
+// program left it at. It accepts a CHIPDRIVE micro, and the models in allow.
+// If it fails, the port stays open.
+func Open(ctx context.Context, port Port, allow ...Model) (*Reader, error) {
+	r := &Reader{line: wire.New(port)}
+	for i := range r.slots {
+		r.slots[i] = Slot{reader: r, number: byte(i), rate: baseRate}
+	}
+	if err := r.find(ctx, allow); err != nil {
+		return nil, err
+	}
+	if r.model != Micro && !slices.Contains(allow, r.model) {
+		return nil, fmt.Errorf("%w: found a %s, which is not among the allowed models", ErrWrongReader, r.model)
+	}
+	// A model may answer at settings that are not its own.
+	if err := r.tune(ctx, guess{wiring: r.model.wiring(), rate: r.rate}); err != nil {
+		return nil, err
+	}
+	if err := r.setRate(ctx, baseRate); err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+// guess is a state in which a reader may be.
+type guess struct {
+	wiring  wiring
+	rate    int
+	odd     bool
+	oweTurn bool
+}
+
+// guesses lists the states to try, likely ones first. The usual ones recur, so
+// that a reader plugged in during the search is found within two seconds.
+func guesses(allow []Model) []guess {
+	usual := []guess{{rate: baseRate}}
+	for _, m := range allow {
+		if g := (guess{wiring: m.wiring(), rate: baseRate}); !slices.Contains(usual, g) {
+			usual = append(usual, g)
+		}
+	}
+	faster := func(oweTurn bool) (list []guess) {
+		for _, g := range usual {
+			for _, r := range slices.Backward(rates[1:]) {
+				if !g.wiring.plain {
+					list = append(list, guess{wiring: g.wiring, rate: r.bps, oweTurn: oweTurn})
+				}
+			}
+		}
+		return list
+	}
+	// Models that are not allowed are looked for too, to be named in the error.
+	others := []guess{{wiring: Twin.wiring(), rate: baseRate}, {wiring: KartenZwerg.wiring(), rate: baseRate}, {rate: baseRate, odd: true}}
+
+	var all []guess
+	for some := range slices.Chunk(slices.Concat(faster(false), others, faster(true)), 6-len(usual)) {
+		all = slices.Concat(all, usual, some)
+	}
+	return all
+}
+
+func (r *Reader) find(ctx context.Context, allow []Model) error {
+	if err := r.line.SetRTS(true); err != nil {
+		return err
+	}
+	if err := wire.Sleep(ctx, powerUpTime); err != nil {
+		return err
+	}
+	for _, g := range guesses(allow) {
+		if err := r.probe(ctx, g); !errors.Is(err, errNoReply) {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: no Towitoko reader answers at any rate", ErrUnreachable)
+}
+
+// probe asks for the reader's identity, and leaves it at even parity.
+func (r *Reader) probe(ctx context.Context, g guess) error {
+	if err := r.tune(ctx, g); err != nil {
+		return err
+	}
+	if !g.wiring.plain {
+		if _, err := r.exchange(ctx, 0, parityCommand(false), 0); err != nil {
+			return err
+		}
+		g.odd, g.oweTurn = false, false
+		if err := r.tune(ctx, g); err != nil {
+			return err
+		}
+	}
+	identity, err := r.exchange(ctx, 0, []byte{0x00}, 2)
+	if err != nil {
+		return err
+	}
+	r.model, r.firmware = Model(identity[0]), identity[1]
+	return nil
+}
+
+// tune sets the host's side of the line.
+func (r *Reader) tune(ctx context.Context, g guess) error {
+	if err := r.line.SetMode(g.wiring.mode(g.rate, g.odd)); err != nil {
+		return err
+	}
+	powerChanges := g.wiring.rtsLow != r.wiring.rtsLow
+	r.wiring, r.rate, r.odd, r.oweTurn = g.wiring, g.rate, g.odd, g.oweTurn
+	if !powerChanges {
+		return nil
+	}
+	if err := r.line.SetRTS(!g.wiring.rtsLow); err != nil {
+		return err
+	}
+	return wire.Sleep(ctx, powerUpTime)
+}
+
+// Model returns the reader's model.
+func (r *Reader) Model() Model { return r.model }
+
+// String names the model and its firmware.
+func (r *Reader) String() string { return fmt.Sprintf("%s, firmware %02X", r.model, r.firmware) }
+
+// Slot returns a slot, counted from 0. Only a twin has a second one.
+func (r *Reader) Slot(index int) (*Slot, error) {
+	if index != 0 && (index != 1 || r.model != Twin) {
+		return nil, fmt.Errorf("%w: a %s has no slot %d", ErrWrongReader, r.model, index+1)
+	}
+	return &r.slots[index], nil
+}
+
+// Close returns the reader to 9600 bps and even parity, as the next program
+// expects it, and closes the port. It does not switch cards off.
+func (r *Reader) Close() error {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	if r.setParity(ctx, false) == nil {
+		_ = r.setRate(ctx, baseRate) // Open finds a reader that did not follow
+	}
+	return r.line.Close()
+}
