@@ -1,0 +1,80 @@
+// Package explain puts ATRs and status words into words for people, and into
+// typed values for JSON. Its text is printable ASCII whatever the card sent.
+package explain
+
+import (
+	"encoding/hex"
+	"fmt"
+	"strings"
+
+	"scardgw/internal/iso7816"
+)
+
+// Hex is bytes that print with spaces, and go into JSON without.
+type Hex []byte
+
+func (h Hex) String() string { return fmt.Sprintf("% X", []byte(h)) }
+
+// MarshalText writes upper-case hex.
+func (h Hex) MarshalText() ([]byte, error) {
+	return []byte(strings.ToUpper(hex.EncodeToString(h))), nil
+}
+
+// Text returns b with a dot for each byte that is not printable ASCII.
+func Text(b []byte) string {
+	text := make([]byte, len(b))
+	for i, c := range b {
+		if c < ' ' || c > '~' {
+			c = '.'
+		}
+		text[i] = c
+	}
+	return string(text)
+}
+
+// Fact is one labelled line about a card.
+type Fact struct{ Label, Value string }
+
+// Card is what an ATR says. Exactly one of Processor and Memory is set.
+type Card struct {
+	ATR       Hex        `json:"atr"`
+	Processor *Processor `json:"processor,omitempty"`
+	Memory    *Memory    `json:"memory,omitempty"`
+	Oddities  []string   `json:"oddities"` // departures from the standard
+}
+
+// ATR explains what CT_ATR returns: a processor card's answer to reset, or a
+// memory card's four header bytes.
+func ATR(raw []byte) (Card, error) {
+	if len(raw) == headerSize && raw[0] != iso7816.TSDirect && raw[0] != iso7816.TSInverse {
+		return Card{ATR: raw, Memory: newMemory(raw), Oddities: []string{}}, nil
+	}
+	atr, err := iso7816.ParseATR(raw)
+	if err != nil {
+		return Card{}, err
+	}
+	return Card{ATR: raw, Processor: newProcessor(atr), Oddities: oddities(atr, raw)}, nil
+}
+
+// Facts lists the card for people, starting with the ATR itself.
+func (c Card) Facts() []Fact {
+	facts := []Fact{{"ATR", c.ATR.String()}}
+	if c.Processor != nil {
+		facts = append(facts, c.Processor.facts()...)
+	}
+	if c.Memory != nil {
+		facts = append(facts, c.Memory.facts()...)
+	}
+	for _, oddity := range c.Oddities {
+		facts = append(facts, Fact{"Oddity", oddity})
+	}
+	return facts
+}
+
+// count writes "1 byte" or "2 bytes".
+func count(n int, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}
