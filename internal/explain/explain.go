@@ -3,7 +3,6 @@
 package explain
 
 import (
-	"encoding/hex"
 	"fmt"
 	"strings"
 
@@ -17,7 +16,7 @@ func (h Hex) String() string { return fmt.Sprintf("% X", []byte(h)) }
 
 // MarshalText writes upper-case hex.
 func (h Hex) MarshalText() ([]byte, error) {
-	return []byte(strings.ToUpper(hex.EncodeToString(h))), nil
+	return fmt.Appendf(nil, "%X", []byte(h)), nil
 }
 
 // Text returns b with a dot for each byte that is not printable ASCII.
@@ -30,6 +29,16 @@ func Text(b []byte) string {
 		text[i] = c
 	}
 	return string(text)
+}
+
+// Command returns an APDU in hex, with "**" for each byte after the length of
+// one that may hold a PIN, because people paste such output into reports.
+func Command(apdu []byte) string {
+	const shown = 5
+	if len(apdu) <= shown || !iso7816.CarriesPIN(apdu[1]) {
+		return Hex(apdu).String()
+	}
+	return Hex(apdu[:shown]).String() + strings.Repeat(" **", len(apdu)-shown)
 }
 
 // Fact is one labelled line about a card.

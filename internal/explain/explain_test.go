@@ -120,3 +120,14 @@ func TestStatusWords(t *testing.T) {
 	}
 	assert.Equal(t, "6A82", explain.StatusOf(0x6A, 0x82).String())
 }
+
+func TestCommandHidesPINs(t *testing.T) {
+	for apdu, want := range map[string]string{
+		"00 20 00 00 02 31 32": "00 20 00 00 02 ** **",
+		"00 24 00 00 02 31 32": "00 24 00 00 02 ** **",
+		"00 20 00 00":          "00 20 00 00",
+		"00 A4 00 00 02 3F 00": "00 A4 00 00 02 3F 00",
+	} {
+		assert.Equal(t, want, explain.Command(hextest.Bytes(apdu)))
+	}
+}

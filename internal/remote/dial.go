@@ -1,0 +1,157 @@
+package remote
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"scardgw/internal/textfile"
+	"scardgw/scard"
+)
+
+const (
+	defaultPort = "9100"
+	// DefaultAddr is where a gateway listens unless it is told otherwise.
+	DefaultAddr = "127.0.0.1:" + defaultPort
+	// DefaultTimeout is above a gateway's default command time-out.
+	DefaultTimeout = 90 * time.Second
+
+	maxConnectTime = 10 * time.Second
+	maxPEM         = 4 << 20
+)
+
+// Options say how to reach a gateway. Errors name the fields by their flags.
+type Options struct {
+	Addr    string        // HOST:PORT, or HOST for port 9100
+	Timeout time.Duration // for each reply
+	TLS     bool          // implied by any of the following
+	// CAFile replaces the system's authorities. KeyFile may be left out if
+	// CertFile holds the key too.
+	CAFile, CertFile, KeyFile, ServerName string
+}
+
+// Dial connects to a gateway. A failure wraps [ErrBadOption] or [ErrConnect].
+func Dial(ctx context.Context, o Options) (*Session, error) {
+	addr, config, err := o.resolve()
+	if err != nil {
+		return nil, &kindError{ErrBadOption, err}
+	}
+	limit := min(o.Timeout, maxConnectTime)
+	bounded, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	dial := new(net.Dialer).DialContext
+	if config != nil {
+		dial = (&tls.Dialer{Config: config}).DialContext
+	}
+	conn, err := dial(bounded, "tcp", addr)
+	if err != nil {
+		if ctx.Err() != nil {
+			return nil, ErrInterrupted
+		}
+		return nil, connectError(addr, err, config != nil)
+	}
+	return &Session{client: scard.NewClient(&releasingConn{Conn: conn}), addr: addr, timeout: o.Timeout}, nil
+}
+
+func (o Options) resolve() (addr string, config *tls.Config, err error) {
+	if o.Timeout <= 0 {
+		return "", nil, errors.New("--timeout must be more than zero")
+	}
+	if addr, err = withPort(strings.TrimSpace(o.Addr)); err != nil {
+		return "", nil, err
+	}
+	if o.TLS || o.CAFile+o.CertFile+o.KeyFile+o.ServerName != "" {
+		config, err = o.tlsConfig()
+	}
+	return addr, config, err
+}
+
+func withPort(addr string) (string, error) {
+	host, port, err := net.SplitHostPort(addr)
+	if err != nil {
+		host, port = strings.Trim(addr, "[]"), defaultPort
+	}
+	_, digitsErr := strconv.Atoi(host) // a port without a host
+	n, portErr := strconv.ParseUint(port, 10, 16)
+	if addr == "" || strings.ContainsAny(addr, "/ ") || digitsErr == nil || portErr != nil || n == 0 {
+		return "", fmt.Errorf("--addr %q is not HOST or HOST:PORT, such as %s", addr, DefaultAddr)
+	}
+	return net.JoinHostPort(host, port), nil
+}
+
+func (o Options) tlsConfig() (*tls.Config, error) {
+	config := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: o.ServerName}
+	if o.CAFile != "" {
+		pem, err := textfile.Read(o.CAFile, maxPEM)
+		if err != nil {
+			return nil, fmt.Errorf("--tls-ca: %w", err)
+		}
+		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM([]byte(pem)) {
+			return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", o.CAFile)
+		}
+	}
+	if o.CertFile == "" {
+		if o.KeyFile != "" {
+			return nil, errors.New("--tls-key needs --tls-cert")
+		}
+		return config, nil
+	}
+	cert, err := textfile.Read(o.CertFile, maxPEM)
+	if err != nil {
+		return nil, fmt.Errorf("--tls-cert: %w", err)
+	}
+	key := cert
+	if o.KeyFile != "" {
+		if key, err = textfile.Read(o.KeyFile, maxPEM); err != nil {
+			return nil, fmt.Errorf("--tls-key: %w", err)
+		}
+	}
+	pair, err := tls.X509KeyPair([]byte(cert), []byte(key))
+	if err != nil {
+		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
+	}
+	config.Certificates = []tls.Certificate{pair}
+	return config, nil
+}
+
+// connectError adds what to try next.
+func connectError(addr string, err error, withTLS bool) error {
+	op, _ := errors.AsType[*net.OpError](err)
+	var hint string
+	switch {
+	case is[*net.DNSError](err):
+		hint = "check the host name in --addr"
+	case op != nil && op.Op == "dial":
+		err, hint = op.Err, "is `scardgw serve` running there? --addr names another gateway"
+	case is[x509.UnknownAuthorityError](err):
+		hint = "give the authority that signed the gateway's certificate with --tls-ca"
+	case is[x509.HostnameError](err):
+		hint = "give a name from the gateway's certificate with --tls-server-name"
+	case is[*tls.CertificateVerificationError](err):
+		hint = "check the gateway's certificate and this machine's clock"
+	case isAlert(err):
+		hint = "if the gateway asks for a client certificate, give one that it trusts with --tls-cert and --tls-key"
+	case withTLS:
+		hint = "does the gateway use TLS, and does its --allow list admit this machine?"
+	default:
+		hint = "check --addr"
+	}
+	return fmt.Errorf("%w to %s: %w; %s", ErrConnect, addr, err, hint)
+}
+
+// isAlert reports whether the other end sent a TLS alert, which has no type.
+func isAlert(err error) bool {
+	op, ok := errors.AsType[*net.OpError](err)
+	return ok && op.Op == "remote error"
+}
+
+func is[E error](err error) bool {
+	_, ok := errors.AsType[E](err)
+	return ok
+}

@@ -1,0 +1,122 @@
+// Package remote is one session with the card behind a gateway, as the client
+// commands hold it: it always releases the card, lets a command finish after an
+// interrupt, and sorts failures by whether the card may have run the command.
+package remote
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"scardgw/scard"
+)
+
+// The kinds of failure. Any other is a [*scard.Error] for a command that the
+// card did not get.
+var (
+	// ErrBadOption is a mistake in the [Options].
+	ErrBadOption = errors.New("bad option")
+	// ErrConnect means that no command reached the gateway.
+	ErrConnect = errors.New("cannot connect")
+	// ErrUnknown means that the card may have run the command, or ran it and
+	// its reply was lost. It takes precedence over a NAK in the same error.
+	ErrUnknown = errors.New("the outcome is unknown")
+	// ErrStatus means that the card's status word was not a success.
+	ErrStatus = errors.New("the card did not report success")
+	// ErrInterrupted means that the context ended between two commands.
+	ErrInterrupted = errors.New("interrupted")
+)
+
+// kindError gives an error a kind without changing its text.
+type kindError struct{ kind, err error }
+
+func (e *kindError) Error() string   { return e.err.Error() }
+func (e *kindError) Unwrap() []error { return []error{e.kind, e.err} }
+
+const (
+	// grace is how long a command may go on after an interrupt. It covers a
+	// gateway's answer to a busy or missing card.
+	grace = 5 * time.Second
+	// releaseTime bounds the write of CT_CLOSE.
+	releaseTime = time.Second
+)
+
+// Session is a connection to a gateway, for one goroutine.
+type Session struct {
+	client   *scard.Client
+	addr     string
+	timeout  time.Duration
+	answered bool // the gateway has replied at least once
+}
+
+// ATR resets the card and returns its answer to reset.
+func (s *Session) ATR(ctx context.Context) ([]byte, error) {
+	return s.call(ctx, s.client.ATR)
+}
+
+// Transmit sends one APDU, once, and returns the data and the status word.
+func (s *Session) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	return s.call(ctx, func(ctx context.Context) ([]byte, error) { return s.client.Transmit(ctx, apdu) })
+}
+
+// Close releases the card and hangs up.
+func (s *Session) Close() error { return s.client.Close() }
+
+func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, error)) ([]byte, error) {
+	if ctx.Err() != nil {
+		return nil, ErrInterrupted
+	}
+	bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.timeout)
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })()
+
+	payload, err := send(bounded)
+	first := !s.answered
+	s.answered = true
+	switch nak, isNAK := errors.AsType[*scard.Error](err); {
+	case err == nil, isNAK && notRun(nak.Code):
+		return payload, err
+	case isNAK:
+		return nil, &kindError{ErrUnknown, err}
+	case first && isAlert(err):
+		// In TLS 1.3 a client learns only now that its certificate was refused.
+		return nil, connectError(s.addr, err, true)
+	case errors.Is(err, context.Canceled):
+		err = fmt.Errorf("no reply within %s of the interrupt", grace)
+	case errors.Is(err, context.DeadlineExceeded):
+		err = fmt.Errorf("no reply within %s (--timeout)", s.timeout)
+	case first:
+		err = fmt.Errorf("%w (check the port, whether the gateway wants --tls or --tls-cert, and its --allow list)", err)
+	}
+	return nil, fmt.Errorf("%w: %w", ErrUnknown, err)
+}
+
+// notRun reports whether a code promises that the card did not get the command.
+// One from a later release promises nothing.
+func notRun(code scard.Code) bool {
+	return code != scard.CodeExchangeFailed && slices.Contains(scard.Codes(), code)
+}
+
+// releasingConn sends CT_CLOSE however the connection ends, even behind a
+// command that was given up. After a plain hang-up a gateway would keep the
+// card, with its verified PIN, for the next connection from this address.
+type releasingConn struct {
+	net.Conn
+	once sync.Once
+	err  error
+}
+
+func (c *releasingConn) Close() error {
+	c.once.Do(func() {
+		_ = c.SetWriteDeadline(time.Now().Add(releaseTime))
+		if _, err := c.Write(scard.Command{Op: scard.OpClose}.Line()); err != nil {
+			c.err = fmt.Errorf("releasing the card: %w", err)
+		}
+		_ = c.Conn.Close()
+	})
+	return c.err
+}
