@@ -44,10 +44,11 @@ func number(least, most int) parser[int] {
 	}
 }
 
-// oneOf takes one of the choices, with or without their unit.
+// oneOf takes one of the choices, with or without their unit or a decimal comma.
 func oneOf[T ~string](unit string, choices ...T) parser[T] {
 	return func(text string) (T, error) {
-		choice := T(strings.TrimSpace(strings.TrimSuffix(strings.ToLower(text), unit)))
+		text = strings.ReplaceAll(strings.ToLower(text), ",", ".")
+		choice := T(strings.TrimSpace(strings.TrimSuffix(text, unit)))
 		if !slices.Contains(choices, choice) {
 			return "", fmt.Errorf("expected one of %v", choices)
 		}
@@ -92,8 +93,11 @@ func parseDuration(text string) (time.Duration, error) {
 
 // parseText takes what is safe to show in a log line, a page or a label.
 func parseText(text string) (string, error) {
-	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) }) {
-		return "", errors.New("expected printable UTF-8 text")
+	if strings.ContainsRune(text, utf8.RuneError) {
+		return "", errors.New("a character is not UTF-8; save or type it as UTF-8")
+	}
+	if strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+		return "", errors.New("expected printable characters only")
 	}
 	return text, nil
 }

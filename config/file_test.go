@@ -1,0 +1,72 @@
+package config_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/text/encoding/unicode"
+)
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	const clean = "# Empfang\nname: Büro\nreader: towitoko:COM3\nlisten:\n  - 127.0.0.1:6101\n"
+	want := file(clean).must(t)
+	require.Equal(t, "Büro", want.Readers[0].Name)
+
+	windows := strings.TrimSpace(strings.ReplaceAll(clean, "\n", "\r\n"))
+	utf16 := func(order unicode.Endianness) string {
+		text, err := unicode.UTF16(order, unicode.UseBOM).NewEncoder().String(windows)
+		require.NoError(t, err)
+		return text
+	}
+	for name, text := range map[string]string{
+		"CRLF":            windows,
+		"CR":              strings.ReplaceAll(clean, "\n", "\r"),
+		"byte-order mark": "\uFEFF" + windows,
+		"UTF-16 LE":       utf16(unicode.LittleEndian),
+		"UTF-16 BE":       utf16(unicode.BigEndian),
+		"Latin-1 comment": "# f\xfcr\n" + clean,
+		"letter case":     strings.NewReplacer("name", "Name", "reader: towitoko", "READER: Towitoko").Replace(clean),
+		"document marks":  "---\n" + clean + "---\n",
+		"JSON":            `{"name": "Büro", "reader": "towitoko:COM3", "listen": ["127.0.0.1:6101"]}`,
+	} {
+		t.Run(name, func(t *testing.T) { assert.Equal(t, want, file(text).must(t)) })
+	}
+}
+
+func TestFileOfCommentsGivesTheDefaults(t *testing.T) {
+	assert.Equal(t, input{}.must(t), file("# reader: sim\n").must(t))
+}
+
+func TestAliases(t *testing.T) {
+	readers := file(`
+readers:
+  - {name: a, listen: "127.0.0.1:1", allow: &office [10.0.0.0/8]}
+  - {name: b, listen: "127.0.0.1:2", allow: *office}
+`).must(t).Readers
+	require.Len(t, readers[1].Allow, 1)
+	assert.Equal(t, "10.0.0.0/8", readers[1].Allow[0].String())
+}
+
+func TestBadFiles(t *testing.T) {
+	run(t, map[string]refusal{
+		"missing":       {args("--config=absent.yaml"), "--config: open absent.yaml"},
+		"missing, env":  {env("SCARDGW_CONFIG", "absent.yaml"), "SCARDGW_CONFIG: open absent.yaml"},
+		"too large":     {file(strings.Repeat("#", 1<<20+1)), "larger than"},
+		"syntax":        {file("name: a\nreader: towitoko: COM3"), "gw.yaml: yaml: line 2"},
+		"tab":           {file("listen:\n\t- :9100"), "spaces, not tabs"},
+		"bare IPv6":     {file("listen: [::1]:9100"), "IPv6 address in quotes"},
+		"no space":      {file("reader:sim"), "with a space after the colon"},
+		"Latin-1 value": {file("name: B\xfcro"), "gw.yaml:1: name: bad value"},
+		"twice":         {file("allow: 10.0.0.1\nAllow: 10.0.0.2"), "gw.yaml:2: allow is already set on line 1"},
+		"two documents": {file("name: a\n---\nname: b"), "gw.yaml:2: a second YAML document"},
+		"nested value":  {file("printer:\n  host: zebra"), "gw.yaml:2: printer: expected plain text"},
+		"alias loop":    {file("listen: &a [*a]"), "listen: expected plain text"},
+		"merge key":     {file("readers:\n- &a {name: a}\n- <<: *a"), "gw.yaml:3: YAML merge keys"},
+		"no entries":    {file("readers: []"), "at least one entry"},
+		"no list":       {file("readers:\n  name: a"), "at least one entry"},
+		"bare entry":    {file("readers:\n- sim"), `gw.yaml:2: expected lines of the form "key: value"`},
+		"process key":   {file("readers:\n- log-level: debug"), "gw.yaml:2: log-level is for the whole process"},
+	})
+}
