@@ -1,0 +1,265 @@
+package tda8006
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"go.bug.st/serial"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/reader/wire"
+	"scardgw/internal/trace"
+)
+
+const (
+	baud     = 19200
+	charTime = 12 * time.Second / baud
+
+	// promptly is the wait for bytes that no card can hold up.
+	promptly = 200 * time.Millisecond
+	// maxEvents bounds the frames that are passed over in one wait. Contacts
+	// that bounce cause a few.
+	maxEvents = 64
+	// maxJunk bounds the bytes before the receipt of a restart.
+	maxJunk = 1024
+)
+
+var errSilent = errors.New("the reader does not answer")
+
+func lineMode(parity serial.Parity) serial.Mode {
+	return serial.Mode{BaudRate: baud, DataBits: 8, Parity: parity, StopBits: serial.TwoStopBits}
+}
+
+// presence is what the reader last said about a slot.
+type presence struct {
+	present bool
+	// epoch changes whenever the card may have been swapped or lost its power.
+	epoch uint64
+}
+
+// link reads and writes frames. While it is in step it has seen every frame
+// that the reader numbered, and so knows what each slot holds.
+type link struct {
+	line   *wire.Line
+	slots  [slots]presence
+	inStep bool
+	sent   byte  // the number of the host's last frame
+	last   frame // the reader's last frame; nil if any number may follow
+}
+
+func (l *link) write(ctx context.Context, c control, params []byte) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	l.sent++
+	f := newFrame(l.sent, c, params)
+	trace.Bytes(ctx, "to TDA8006", f[:headerLen], params)
+	return l.line.Write(f)
+}
+
+// read returns the next frame, or errSilent if none begins within wait.
+func (l *link) read(ctx context.Context, wait time.Duration) (frame, error) {
+	var header [headerLen]byte
+	if n, err := l.line.Read(ctx, header[:1], wait); n == 0 && err == nil {
+		return nil, errSilent
+	} else if err != nil {
+		return nil, asDamage(err)
+	}
+	if err := l.readRest(ctx, header[1:]); err != nil {
+		return nil, err
+	}
+	n, err := paramCount(header)
+	if err != nil {
+		return nil, err
+	}
+	f := make(frame, headerLen+n)
+	copy(f, header[:])
+	return f, l.readRest(ctx, f.params())
+}
+
+func (l *link) readRest(ctx context.Context, p []byte) error {
+	n, err := l.line.Read(ctx, p, promptly)
+	if err == nil && n < len(p) {
+		return fmt.Errorf("%w: a frame stops short", errDamaged)
+	}
+	return asDamage(err)
+}
+
+func asDamage(err error) error {
+	if errors.Is(err, fault.ErrParity) {
+		return fmt.Errorf("%w: %w", errDamaged, err)
+	}
+	return err
+}
+
+// admit checks a frame's place in the reader's sequence. It reports false for
+// a copy of the frame before.
+func (l *link) admit(ctx context.Context, f frame) (bool, error) {
+	switch {
+	case l.last == nil:
+	case bytes.Equal(f, l.last):
+		return false, nil
+	case f.number() != l.last.number()+1:
+		return false, fmt.Errorf("%w: a frame is missing", errDamaged)
+	case bytes.HasSuffix(l.last, f):
+		// The frame before was cut, and a copy of this one made up its length.
+		return false, fmt.Errorf("%w: two frames overlap", errDamaged)
+	}
+	l.last = f
+	trace.Bytes(ctx, "from TDA8006", f[:headerLen], f.params())
+	return true, nil
+}
+
+// noSlot stands for no card command being in progress.
+const noSlot = -1
+
+// noteEvent takes a frame that needs no command: a presence frame, or an error
+// of a slot other than the working one, such as an emergency deactivation.
+func (l *link) noteEvent(ctx context.Context, f frame, working int) bool {
+	slot := f.control().slot()
+	switch op := f.control().op(); {
+	case op == opPresent, op == opAbsent:
+		l.slots[slot].present = op == opPresent
+	case op == opCardError && slot != working:
+		trace.Warn(ctx, "card fault", slog.Int("slot", slot+1), slog.String("cause", cardError(f.params()[0]).Error()))
+	default:
+		return false
+	}
+	l.slots[slot].epoch++
+	return true
+}
+
+// next returns the next frame that is not an event.
+func (l *link) next(ctx context.Context, wait time.Duration, working int) (frame, error) {
+	for range maxEvents {
+		f, err := l.read(ctx, wait)
+		if err != nil {
+			return nil, err
+		}
+		fresh, err := l.admit(ctx, f)
+		if err != nil {
+			return nil, err
+		}
+		if fresh && !l.noteEvent(ctx, f, working) {
+			return f, nil
+		}
+	}
+	return nil, errors.New("the reader does not stop sending presence frames")
+}
+
+// takeEvents reads until the reader has been quiet for wait.
+func (l *link) takeEvents(ctx context.Context, wait time.Duration) error {
+	_, err := l.next(ctx, wait, noSlot)
+	switch {
+	case errors.Is(err, errSilent):
+		return nil
+	case err == nil:
+		err = fmt.Errorf("%w: a frame answers no command", errDamaged)
+	}
+	return l.loseStep(ctx, err)
+}
+
+// loseStep gives up what is known of both cards: among the bytes that were
+// lost may be the news of a swap.
+func (l *link) loseStep(ctx context.Context, cause error) error {
+	trace.Step(ctx, "out of step with the TDA8006", slog.String("cause", cause.Error()))
+	l.inStep = false
+	for i := range l.slots {
+		l.slots[i].epoch++
+	}
+	return cause
+}
+
+// catchUp readies the link for a command.
+func (l *link) catchUp(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if l.inStep && l.takeEvents(ctx, 0) == nil {
+		return nil
+	}
+	if err := l.restart(ctx); err != nil {
+		return fmt.Errorf("restarting the reader: %w", err)
+	}
+	l.inStep = true
+	return nil
+}
+
+// restart frees a reader that waits for a card, and has it say what the slots
+// hold, which no other command does (IV.2.5). The cards keep their power.
+func (l *link) restart(ctx context.Context) error {
+	if err := l.spoilOpenFrame(ctx); err != nil {
+		return err
+	}
+	if err := l.write(ctx, ctlRestart, nil); err != nil {
+		return err
+	}
+	if err := l.skipToReceipt(ctx); err != nil {
+		return err
+	}
+	l.last = nil // the vendor does not say whether the numbers start afresh
+	var told [slots]bool
+	for range maxEvents {
+		f, err := l.read(ctx, promptly)
+		if err != nil {
+			return err
+		}
+		if _, err := l.admit(ctx, f); err != nil {
+			return err
+		}
+		if l.noteEvent(ctx, f, noSlot) && f.control().op() != opCardError {
+			told[f.control().slot()] = true
+		}
+		if told[0] && told[1] {
+			return nil
+		}
+	}
+	return errors.New("the reader does not say what its slots hold")
+}
+
+// spoilOpenFrame ends any frame of which the reader has only the start. The
+// vendor names no time-out for that, so the next frame could become the end of
+// a PIN or of a write. Bytes with the wrong parity make the reader refuse it.
+func (l *link) spoilOpenFrame(ctx context.Context) error {
+	if err := l.line.SetMode(lineMode(serial.OddParity)); err != nil {
+		return err
+	}
+	if err := l.line.Write(make([]byte, maxCommand-1)); err != nil {
+		return err
+	}
+	if err := l.line.Pause(ctx, 0); err != nil {
+		return err
+	}
+	if err := l.line.SetMode(lineMode(serial.EvenParity)); err != nil {
+		return err
+	}
+	_, err := l.line.Drain(ctx, charTime)
+	return err
+}
+
+// skipToReceipt passes over the "bytes without sense" that a reader sends when
+// a restart interrupts it (II.4).
+func (l *link) skipToReceipt(ctx context.Context) error {
+	window := make(frame, headerLen+1)
+	for junk := range maxJunk {
+		copy(window, window[1:])
+		n, err := l.line.Read(ctx, window[headerLen:], promptly)
+		if err != nil && !errors.Is(err, fault.ErrParity) {
+			return err
+		}
+		if n == 0 && junk == 0 {
+			return errSilent
+		}
+		if n == 0 {
+			break
+		}
+		if bytes.Equal(window, newFrame(window.number(), ctlReceipt, []byte{l.sent})) {
+			return nil
+		}
+	}
+	return errors.New("the device's answer is not a TDA8006's receipt")
+}

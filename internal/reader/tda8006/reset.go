@@ -1,0 +1,222 @@
+package tda8006
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
+	"scardgw/internal/reader/wire"
+	"scardgw/internal/trace"
+)
+
+const (
+	// resetFor leaves time to free a stuck reader before a client gives up.
+	resetFor = 3400 * time.Millisecond
+	// ptsNeeds is the time for an unanswered PTS and the reset after it.
+	ptsNeeds = 1500 * time.Millisecond
+	// offFor is the least time without power (7816-3, 6.2.4).
+	offFor = 10 * time.Millisecond
+	// maxResets bounds the attempts at one voltage.
+	maxResets = 4
+
+	// maxRate is the fastest that the reader's card UART runs (I.2).
+	maxRate = 115200
+)
+
+// supply is the parameter of a reset (IV.3.1). D1 stays 0, since the vendor
+// describes it both ways. D3 stays 0, which admits cards that want 5 V on VPP.
+type supply byte
+
+const (
+	supply5V supply = 0x00
+	supply3V supply = 0x10
+)
+
+// class3V is class B in an ATR's class indicator.
+const class3V = 0x02
+
+// errAgain marks a failure that a further reset may get past.
+var errAgain = errors.New("the reset did not hold")
+
+func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, min(time.Until(giveUp), resetFor))
+	defer cancel()
+	first := supply3V
+	if s.opts.Voltage == Voltage5 {
+		first = supply5V
+	}
+	atr, err := s.resetAt(ctx, first)
+	if s.opts.Voltage == VoltageAuto && s.link.inStep && wantsMoreVoltage(atr, err) {
+		trace.Step(ctx, "trying 5 V")
+		atr, err = s.resetAt(ctx, supply5V)
+	}
+	switch {
+	case err == nil:
+		return atr.Raw, nil
+	case errors.Is(err, fault.ErrUnreachable), errors.Is(err, fault.ErrNoCard):
+		return nil, err
+	case !s.presence().present:
+		return nil, fmt.Errorf("%w: it left during its reset", fault.ErrNoCard)
+	case errors.Is(err, fault.ErrUnsupported), errors.Is(err, fault.ErrNoATR):
+		return nil, err
+	}
+	return nil, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
+}
+
+// wantsMoreVoltage judges a reset at 3 V (7816-3, 6.2.4).
+func wantsMoreVoltage(atr iso7816.ATR, err error) bool {
+	if err == nil {
+		return atr.Classes != 0 && atr.Classes&class3V == 0
+	}
+	return errors.Is(err, cardClass) || !errors.Is(err, fault.ErrNoCard) && !errors.Is(err, fault.ErrUnsupported)
+}
+
+// resetAt makes cold resets until the card is ready, or there is no hope.
+func (s *slot) resetAt(ctx context.Context, volts supply) (atr iso7816.ATR, err error) {
+	deadline, _ := ctx.Deadline()
+	for range maxResets {
+		// A reset of a powered card would only be a warm one.
+		if err := s.PowerOff(ctx); err != nil {
+			return atr, err
+		}
+		before, epoch := atr.Raw, s.presence().epoch
+		if atr, err = s.activate(ctx, volts); err == nil {
+			err = s.prepare(ctx, atr, before)
+		}
+		if err == nil && s.presence().epoch != epoch {
+			err = fmt.Errorf("%w: the card moved", errAgain)
+		}
+		if err == nil {
+			s.powered, s.reported = epoch, epoch
+			return atr, nil
+		}
+		if !worthRepeating(err) || time.Until(deadline) < 2*promptly {
+			break
+		}
+		trace.Step(ctx, "resetting again", slog.String("cause", err.Error()))
+	}
+	return atr, err
+}
+
+func worthRepeating(err error) bool {
+	switch {
+	case errors.Is(err, fault.ErrUnreachable), errors.Is(err, fault.ErrNoCard):
+		return false
+	case errors.Is(err, errAgain):
+		return true
+	}
+	return !errors.Is(err, fault.ErrUnsupported) && !errors.Is(err, cardMute)
+}
+
+// activate powers the card and reads its ATR.
+func (s *slot) activate(ctx context.Context, volts supply) (iso7816.ATR, error) {
+	if err := wire.Sleep(ctx, offFor); err != nil {
+		return iso7816.ATR{}, err
+	}
+	r, err := s.link.command(ctx, opReset.on(s.index), []byte{byte(volts)}, resetFor)
+	if err != nil {
+		return iso7816.ATR{}, fmt.Errorf("waiting for the ATR: %w", err)
+	}
+	// Error X leaves the card active at the default rate. The vendor does not
+	// say whether the ATR comes too; if it does, the card can be used.
+	defaultRate := errors.Is(r.failure, cardRate) && r.answer != nil
+	if defaultRate {
+		r.failure, s.slow = nil, s.presence().epoch
+	}
+	raw, err := r.result()
+	if err != nil {
+		return iso7816.ATR{}, err
+	}
+	atr, err := iso7816.ParseATR(raw)
+	if _, speed := atr.Initial(); err == nil && defaultRate && speed != iso7816.DefaultSpeed {
+		return atr, cardRate
+	}
+	return atr, err
+}
+
+// prepare sets protocol, rate and clock. before is the ATR of the last attempt.
+func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) error {
+	if atr.Check == iso7816.CheckWrong {
+		if !bytes.Equal(atr.Raw, before) {
+			return errors.New("the ATR's check byte is wrong")
+		}
+		trace.Warn(ctx, "the card's ATR has a wrong check byte", trace.Hex("atr", atr.Raw))
+	}
+	protocol, ok := atr.Choose()
+	if !ok {
+		return fmt.Errorf("%w: the card speaks %s", fault.ErrUnsupported, protocol)
+	}
+	initial, speed := atr.Initial()
+	s.protocol, s.onTrial = protocol, false
+	if protocol != initial || s.maySpeedUp(ctx, atr) {
+		if err := s.negotiate(ctx, iso7816.PPS{Protocol: protocol, Speed: atr.Speed}); err != nil {
+			if protocol == initial {
+				err = fmt.Errorf("%w: %w", errAgain, err)
+			}
+			return err
+		}
+		speed, s.onTrial = atr.Speed, true
+	}
+	return s.setClock(ctx, atr, speed)
+}
+
+// maySpeedUp reports whether to ask for the rate in TA1. The firmware can ask
+// for no other (IV.3.7).
+func (s *slot) maySpeedUp(ctx context.Context, atr iso7816.ATR) bool {
+	deadline, _ := ctx.Deadline()
+	rate := atr.Speed.Rate()
+	return atr.Specific == nil && rate > iso7816.BaseRate && rate <= min(s.opts.MaxBaud, maxRate) &&
+		s.slow != s.presence().epoch && time.Until(deadline) >= ptsNeeds
+}
+
+func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
+	r, err := s.link.command(ctx, opPTS.on(s.index), []byte{byte(pps.Protocol)}, resetFor)
+	if err != nil {
+		return fmt.Errorf("waiting for the PTS response: %w", err)
+	}
+	response, err := r.result()
+	if err == nil {
+		var speed iso7816.Speed
+		if speed, err = pps.Agreed(response); err == nil && speed != pps.Speed {
+			err = errors.New("the card keeps its default rate")
+		}
+	}
+	if err != nil {
+		s.slow = s.presence().epoch
+		return fmt.Errorf("PTS: %w", err)
+	}
+	return nil
+}
+
+// setClock leaves 3.68 MHz, to which every deactivation returns (II.3.2).
+func (s *slot) setClock(ctx context.Context, atr iso7816.ATR, speed iso7816.Speed) error {
+	var divider byte // IV.3.8
+	switch {
+	case s.index != 0 || s.opts.Clock == Clock368:
+		return nil
+	case s.opts.Clock == Clock184:
+		divider = 0x04
+	case takesFastClock(atr.Speed) && 2*speed.Rate() <= maxRate:
+		divider = 0x01
+	default:
+		trace.Step(ctx, "staying at 3.68 MHz", trace.Hex("ta1", []byte{byte(atr.Speed)}))
+		return nil
+	}
+	r, err := s.link.command(ctx, opClock.on(s.index), []byte{divider}, promptly)
+	if err == nil {
+		err = r.failure
+	}
+	if err != nil {
+		return fmt.Errorf("setting the card's clock: %w", err)
+	}
+	return nil
+}
+
+// takesFastClock reports whether f(max) is at least 7.37 MHz. That holds from
+// Fi 744 on (7816-3, table 7).
+func takesFastClock(ta1 iso7816.Speed) bool { return ta1.F() >= 744 }

@@ -1,0 +1,146 @@
+package tda8006
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"scardgw/engine"
+	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
+	"scardgw/internal/t0"
+)
+
+// slot is an [engine.Slot]. Its uint64 fields are values of presence.epoch,
+// which is never zero once the link has been in step.
+type slot struct {
+	link  *link
+	index int
+	opts  Options
+
+	reported uint64 // at the last Status or Reset
+	powered  uint64 // at the last Reset; zero after a failure or PowerOff
+	slow     uint64 // of the card that failed at the rate in its ATR
+
+	protocol iso7816.Protocol
+	onTrial  bool // the card has not answered since a PTS raised its rate
+}
+
+func (s *slot) presence() presence { return s.link.slots[s.index] }
+
+// Status asks for a sign of life. Its frame number shows whether a presence
+// frame was lost before it.
+func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
+	if _, err := s.link.insist(ctx, ctlAlive); err != nil {
+		return engine.NoCard, err
+	}
+	now, before := s.presence(), s.reported
+	s.reported = now.epoch
+	switch {
+	case !now.present:
+		return engine.NoCard, nil
+	case now.epoch != before:
+		return engine.NewCard, nil
+	}
+	return engine.SameCard, nil
+}
+
+func (s *slot) PowerOff(ctx context.Context) error {
+	s.powered = 0
+	// A card error can only say that the card is off already.
+	if _, err := s.link.insist(ctx, opDisconnect.on(s.index)); err != nil {
+		return fmt.Errorf("switching the card off: %w", err)
+	}
+	return nil
+}
+
+func (s *slot) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if s.protocol == iso7816.T0 {
+		return t0.Transmit(ctx, s.exchangeTPDU, apdu)
+	}
+	// The firmware reads the fifth byte as P3 under T=1 too (IV.3.3). It would
+	// cut a command whose length is coded in any other way.
+	parsed, err := iso7816.ParseAPDU(apdu)
+	switch {
+	case err != nil:
+		return nil, err
+	case parsed.Extended:
+		return nil, fmt.Errorf("%w: a TDA8006 cannot carry an extended APDU under T=1", fault.ErrBadAPDU)
+	case headerLen+len(apdu) > maxCommand:
+		return nil, fmt.Errorf("%w: a TDA8006 carries at most %d bytes", fault.ErrBadAPDU, maxCommand-headerLen)
+	case len(parsed.Data) == 0 && parsed.Ne > 0:
+		return s.exchange(ctx, opRequest, apdu)
+	}
+	return s.exchange(ctx, opSend, apdu)
+}
+
+func (s *slot) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
+	op := opSend
+	if tpdu.Expect > 0 {
+		op = opRequest
+	}
+	response, err := s.exchange(ctx, op, tpdu.Bytes())
+	if err != nil {
+		return nil, err
+	}
+	// The firmware lets no other SW1 through (error S).
+	n := len(response) - 2
+	if sw1 := response[n] & 0xF0; n > tpdu.Expect || sw1 != 0x60 && sw1 != 0x90 {
+		s.powered = 0
+		return nil, fmt.Errorf("%w: the response does not fit the T=0 command", errDamaged)
+	}
+	return response, nil
+}
+
+// exchange sends one command to the card that Reset powered.
+func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte, error) {
+	if err := s.checkCard(ctx); err != nil {
+		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+	}
+	// The firmware grants a card more time without telling the host.
+	wait := engine.DefaultCommandTimeout
+	if deadline, ok := ctx.Deadline(); ok {
+		wait = time.Until(deadline)
+	}
+	r, err := s.link.command(ctx, op.on(s.index), command, wait)
+	if why, refused := errors.AsType[refusal](err); refused {
+		if why != refusedParity && headerLen+len(command) > maxReply {
+			return nil, fmt.Errorf("%w: %d bytes are too many: %w", fault.ErrBadAPDU, len(command), err)
+		}
+		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+	}
+	var response []byte
+	if err == nil {
+		// "No card" is not ErrNotSent here: it may have left with the command.
+		response, err = r.result()
+	}
+	if err == nil && len(response) < 2 {
+		err = errors.New("the response has no status word")
+	}
+	switch {
+	case err == nil:
+		s.onTrial = false
+		return response, nil
+	case errors.Is(err, fault.ErrBadAPDU):
+		return nil, err
+	case s.onTrial:
+		s.slow = s.powered
+	}
+	s.powered = 0
+	return nil, fmt.Errorf("exchanging with the card: %w", err)
+}
+
+// checkCard fails unless the card is as Reset left it.
+func (s *slot) checkCard(ctx context.Context) error {
+	if err := s.link.catchUp(ctx); err != nil {
+		return err
+	}
+	switch now := s.presence(); {
+	case !now.present:
+		return fault.ErrNoCard
+	case now.epoch != s.powered:
+		return errors.New("the card is off, or may have been swapped")
+	}
+	return nil
+}

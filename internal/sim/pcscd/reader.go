@@ -1,0 +1,245 @@
+package pcscd
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"scardgw/internal/sim"
+	"scardgw/internal/sim/card"
+)
+
+// PC/SC's results.
+const (
+	success            = 0
+	invalidHandle      = 0x80100003
+	invalidParameter   = 0x80100004
+	insufficientBuffer = 0x80100008
+	unknownReader      = 0x80100009
+	sharingViolation   = 0x8010000B
+	noSmartcard        = 0x8010000C
+	protoMismatch      = 0x8010000F
+	invalidValue       = 0x80100011
+	notTransacted      = 0x80100016
+	serviceStopped     = 0x8010001E
+	unresponsiveCard   = 0x80100066
+	unpoweredCard      = 0x80100067
+	wasReset           = 0x80100068
+	wasRemoved         = 0x80100069
+)
+
+const (
+	shareExclusive = 1
+	shareShared    = 2
+
+	leaveCard   = 0
+	resetCard   = 1
+	unpowerCard = 2
+)
+
+// muteAfter is how long a reader waits for a card that does not answer.
+const muteAfter = time.Second
+
+type reader struct {
+	name      string
+	unplugged bool
+	card      sim.Card
+	events    uint32
+	atr       []byte // nil while the card is off
+	protocol  uint32 // 1 for T=0, 2 for T=1, 0 until one is chosen
+	users     []*handle
+}
+
+// handle is a client's connection to a card.
+type handle struct {
+	reader    *reader
+	exclusive bool
+	result    uint32 // what has happened to the card behind the client's back
+}
+
+func (r *reader) paddedName() (name [nameSize]byte) {
+	copy(name[:nameSize-1], r.name)
+	return name
+}
+
+// describe fills an entry of the table of readers.
+func (r *reader) describe(entry words) {
+	if r.unplugged {
+		return
+	}
+	name := r.paddedName()
+	copy(entry, name[:])
+	entry = entry[nameSize:]
+	entry.set(0, r.events)
+	switch {
+	case r.card == nil:
+		entry.set(1, 0x02)
+	case r.atr == nil:
+		entry.set(1, 0x04)
+	default:
+		entry.set(1, 0x34)
+	}
+	if entry.set(2, uint32(len(r.users))); r.heldExclusively() {
+		entry.set(2, 0xFFFFFFFF)
+	}
+	entry.set(12, uint32(copy(entry[12:12+33], r.atr)))
+	entry.set(13, r.protocol)
+}
+
+func (r *reader) heldExclusively() bool { return len(r.users) > 0 && r.users[0].exclusive }
+
+func (r *reader) tell(result uint32) {
+	for _, h := range r.users {
+		if h.result != wasRemoved || result != wasReset {
+			h.result = result
+		}
+	}
+}
+
+// forget returns the reader to its state when the daemon first finds it.
+func (r *reader) forget() {
+	r.powerOff()
+	r.tell(invalidValue)
+	r.events, r.users = 0, nil
+}
+
+func (r *reader) insert(c sim.Card) {
+	if r.card != nil {
+		r.powerOff()
+		r.tell(wasRemoved)
+		r.events++
+	}
+	if r.card = c; c != nil {
+		r.events++
+	}
+}
+
+func (r *reader) powerOff() {
+	if r.card != nil {
+		r.card.PowerOff()
+	}
+	r.atr, r.protocol = nil, 0
+}
+
+// reset reports whether the card answered. It is a warm reset if it has power.
+func (r *reader) reset() bool {
+	r.atr, r.protocol = nil, 0
+	if p, ok := r.card.(*card.Processor); ok {
+		if atr := p.Reset(); len(atr) >= 2 {
+			r.atr = atr
+		}
+	}
+	return r.atr != nil
+}
+
+// choose selects a protocol, if none is in force. Like pcscd it prefers T=1.
+func (r *reader) choose(accepted uint32) uint32 {
+	if r.protocol != 0 {
+		if r.protocol&accepted == 0 {
+			return protoMismatch
+		}
+		return success
+	}
+	p := r.card.(*card.Processor) // no other card has an ATR
+	params := p.Params()
+	for _, t := range []int{1, 0} {
+		possible := t == params.Protocol || !params.Specific && slices.Contains(params.Offered, t)
+		if !possible || accepted&(1<<t) == 0 {
+			continue
+		}
+		request := []byte{0xFF, byte(t), 0xFF ^ byte(t)}
+		if t != params.Protocol && !slices.Equal(p.Negotiate(request), request) {
+			return unresponsiveCard
+		}
+		r.protocol = 1 << t
+		return success
+	}
+	return protoMismatch
+}
+
+// connect leaves a card that has power as it is.
+func (r *reader) connect(share, accepted uint32) (*handle, uint32) {
+	switch {
+	case share != shareExclusive && share != shareShared:
+		return nil, invalidValue
+	case r.heldExclusively(), share == shareExclusive && len(r.users) > 0:
+		return nil, sharingViolation
+	case r.card == nil:
+		return nil, noSmartcard
+	case r.atr == nil && !r.reset():
+		return nil, unpoweredCard
+	}
+	if result := r.choose(accepted); result != success {
+		return nil, result
+	}
+	h := &handle{reader: r, exclusive: share == shareExclusive}
+	r.users = append(r.users, h)
+	return h, success
+}
+
+// reconnect keeps the handle's share mode.
+func (h *handle) reconnect(accepted, action uint32) uint32 {
+	r := h.reader
+	switch {
+	case h.result == invalidValue, action > unpowerCard:
+		return invalidValue
+	case r.card == nil:
+		return noSmartcard
+	case action == unpowerCard:
+		r.powerOff()
+	}
+	if action != leaveCard {
+		r.tell(wasReset)
+		r.reset()
+	}
+	if r.atr == nil {
+		return unresponsiveCard
+	}
+	result := r.choose(accepted)
+	if result == success {
+		h.result = success
+	}
+	return result
+}
+
+func (h *handle) disconnect(action uint32) {
+	r := h.reader
+	if h.result == invalidValue {
+		return
+	}
+	r.users = slices.DeleteFunc(r.users, func(user *handle) bool { return user == h })
+	switch action {
+	case resetCard:
+		r.tell(wasReset)
+		r.reset()
+	case unpowerCard:
+		r.tell(wasReset)
+		r.powerOff()
+	}
+}
+
+func (h *handle) transmit(protocol uint32, command []byte) (response []byte, took time.Duration, result uint32) {
+	r := h.reader
+	switch {
+	case h.result != success:
+		return nil, 0, h.result
+	case len(command) < 4:
+		return nil, 0, invalidParameter
+	case protocol != r.protocol:
+		return nil, 0, protoMismatch
+	case protocol == 1 && len(command) == 4:
+		command = append(command, 0)
+	case protocol == 1 && len(command) > 5 && len(command) != 5+int(command[4]):
+		return nil, 0, notTransacted // the reader takes TPDUs
+	}
+	p := r.card.(*card.Processor) // a handle goes stale when its card leaves
+	response, err := p.Exchange(command)
+	switch {
+	case errors.Is(err, card.ErrPulled):
+		r.insert(nil)
+		return nil, 0, success // as seen with vpcd
+	case err != nil:
+		return nil, muteAfter, notTransacted
+	}
+	return response, p.Config().Think, success
+}
