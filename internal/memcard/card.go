@@ -1,0 +1,231 @@
+package memcard
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
+	"scardgw/internal/memcard/content"
+	"scardgw/internal/trace"
+)
+
+// chip is one family of memory chips. Its addresses are absolute.
+type chip interface {
+	// size is where addresses end. It may change with a read or a write, on a
+	// chip whose contents had hidden it.
+	size() int
+	// read fills p from a range within size.
+	read(ctx context.Context, addr int, p []byte) error
+	// write stores data in a range within size, and reads it back.
+	write(ctx context.Context, addr int, data []byte) (status, error)
+	// setType reports whether the chip can be of this type, and takes it so.
+	setType(t cardType) bool
+}
+
+// cardType is the data byte of Set type.
+type cardType byte
+
+const (
+	typeSmallI2C  cardType = 0x01
+	typeLargeI2C  cardType = 0x02
+	typeThreeWire cardType = 0x05
+	typeTwoWire   cardType = 0x06
+)
+
+// Card is whichever memory card is on a bus. It is for one goroutine at a time.
+type Card struct {
+	bus  Bus
+	chip chip // nil until a reset succeeds, and after a failed command
+	file file
+}
+
+// New returns the card on bus. Call Reset before Transmit.
+func New(bus Bus) *Card { return &Card{bus: bus} }
+
+// Reset cycles the card's power, finds out what it is without writing to it,
+// and returns its header. If it is no memory card, the error wraps
+// [fault.ErrNoATR].
+func (c *Card) Reset(ctx context.Context) ([]byte, error) {
+	c.chip, c.file = nil, wholeMemory
+	header, err := c.bus.PowerUp(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("resetting a memory card: %w", err)
+	}
+	found, err := detect(ctx, c.bus, header)
+	if errors.Is(err, ErrNoAnswer) {
+		return nil, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("detecting a memory card: %w", err)
+	}
+	if eeprom, ok := found.(*i2c); ok && header == noHeader {
+		header = i2cHeader(eeprom.announced())
+	}
+	c.chip = found
+	return header[:], nil
+}
+
+func detect(ctx context.Context, bus Bus, header [HeaderSize]byte) (chip, error) {
+	switch {
+	case content.IsPhoneCard(header[:]): // first, as its byte 0 can be anything
+		return detectPhone(ctx, bus, header)
+	case header == noHeader, header[0]>>4 == busI2C:
+		return detectI2C(ctx, bus)
+	case header[0]>>4 == busTwoWire:
+		return detectSLE(ctx, bus, header, &sle4442)
+	case header[0]>>4 == busThreeWire:
+		return detectSLE(ctx, bus, header, &sle4428)
+	}
+	return nil, fmt.Errorf("%w: the header %X names no known bus", ErrNoAnswer, header)
+}
+
+// confirm checks that an area starts with the header, as it does on the chip
+// that the header names. So noise does not pass for a card.
+func confirm(ctx context.Context, bus Bus, area Area, header [HeaderSize]byte) error {
+	var first [HeaderSize]byte
+	if err := bus.Read(ctx, area, 0, first[:]); err != nil {
+		return err
+	}
+	if first != header {
+		return fmt.Errorf("%w on the bus that the header %X names", ErrNoAnswer, header)
+	}
+	return nil
+}
+
+// Transmit runs an APDU at most once, and returns the data and the status word.
+// After any error but [fault.ErrBadAPDU], the card needs a Reset.
+func (c *Card) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if c.chip == nil {
+		return nil, fmt.Errorf("%w: the memory card needs a reset", fault.ErrNotSent)
+	}
+	cmd, err := iso7816.ParseAPDU(apdu)
+	if err != nil {
+		return nil, err
+	}
+	if iso7816.CarriesPIN(cmd.INS) {
+		trace.Conceal(ctx)
+	}
+	data, sw, err := c.run(ctx, cmd)
+	if err != nil {
+		c.chip = nil
+		if errors.Is(err, fault.ErrNotSent) {
+			// That promise was for one step, and earlier steps may have run.
+			err = partlySent{err}
+		}
+		return nil, fmt.Errorf("memory card command %02X: %w", cmd.INS, err)
+	}
+	return binary.BigEndian.AppendUint16(data, uint16(sw)), nil
+}
+
+// partlySent is its cause in every way, except that it is no [fault.ErrNotSent].
+type partlySent struct{ cause error }
+
+func (e partlySent) Error() string { return e.cause.Error() }
+
+func (e partlySent) Is(target error) bool {
+	return !errors.Is(target, fault.ErrNotSent) && errors.Is(e.cause, target)
+}
+
+const (
+	classISO    = 0x00
+	classReader = 0xFF
+
+	insVerify     = 0x20
+	insChangeCode = 0x24
+	insSelect     = 0xA4
+	insRead       = 0xB0
+	insWrite      = 0xD6
+)
+
+func (c *Card) run(ctx context.Context, cmd iso7816.APDU) (data []byte, sw status, err error) {
+	switch {
+	case cmd.CLA == classReader && cmd.INS == insSelect:
+		sw = c.setType(cmd)
+	case cmd.CLA != classISO:
+		sw = swNoClass
+	case cmd.INS == insRead:
+		data, sw, err = c.read(ctx, cmd)
+	case cmd.INS == insWrite:
+		sw, err = c.write(ctx, cmd)
+	case cmd.INS == insSelect:
+		sw, err = c.selectFile(ctx, cmd)
+	case cmd.INS == insVerify, cmd.INS == insChangeCode:
+		sw, err = c.code(ctx, cmd)
+	default:
+		sw = swNoInstruction
+	}
+	return data, sw, err
+}
+
+func params(cmd iso7816.APDU) int { return int(cmd.P1)<<8 | int(cmd.P2) }
+
+// left is how many bytes of the selected file lie at addr and behind it.
+func (c *Card) left(addr int) int { return min(c.file.end, c.chip.size()) - addr }
+
+func (c *Card) read(ctx context.Context, cmd iso7816.APDU) ([]byte, status, error) {
+	if cmd.Ne == 0 || len(cmd.Data) > 0 {
+		return nil, swWrongLength, nil
+	}
+	addr := c.file.start + params(cmd)
+	if c.left(addr) <= 0 {
+		return nil, swOutside, nil
+	}
+	n := min(cmd.Ne, c.left(addr))
+	data := make([]byte, n, n+2)
+	if err := c.chip.read(ctx, addr, data); err != nil {
+		return nil, 0, err
+	}
+	switch n = min(n, c.left(addr)); { // the data may have shown the true size
+	case n <= 0:
+		return nil, swOutside, nil
+	case n < cmd.Ne:
+		return data[:n], swEndReached, nil
+	}
+	return data, swOK, nil
+}
+
+func (c *Card) write(ctx context.Context, cmd iso7816.APDU) (status, error) {
+	if len(cmd.Data) == 0 {
+		return swWrongLength, nil
+	}
+	addr := c.file.start + params(cmd)
+	if len(cmd.Data) > c.left(addr) {
+		return swOutside, nil
+	}
+	return c.chip.write(ctx, addr, cmd.Data)
+}
+
+func (c *Card) code(ctx context.Context, cmd iso7816.APDU) (status, error) {
+	if params(cmd) != 0 {
+		return swWrongP1P2, nil
+	}
+	asksTries := cmd.INS == insVerify && len(cmd.Data) == 0
+	locked, ok := c.chip.(*sle)
+	switch hasCode := ok && locked.hasCode; {
+	case !hasCode && asksTries:
+		return swOK, nil // ISO/IEC 7816-4: no verification is required
+	case !hasCode:
+		return swNotSupported, nil
+	case asksTries:
+		return locked.triesLeft(ctx)
+	case cmd.INS == insVerify:
+		return locked.verify(ctx, cmd.Data)
+	}
+	return locked.changeCode(ctx, cmd.Data)
+}
+
+func (c *Card) setType(cmd iso7816.APDU) status {
+	switch {
+	case params(cmd) != 0:
+		return swWrongP1P2
+	case len(cmd.Data) != 1:
+		return swWrongLength
+	case !c.chip.setType(cardType(cmd.Data[0])):
+		return swNotSupported
+	}
+	c.file = wholeMemory
+	return swOK
+}

@@ -1,0 +1,165 @@
+package memcard
+
+import (
+	"bytes"
+	"context"
+	"math/bits"
+
+	"scardgw/internal/trace"
+)
+
+// family describes an SLE chip with a code, and its twin without one.
+type family struct {
+	cardType  cardType
+	main      Area
+	maxSize   int
+	security  Area // holds the error counter, and the code right behind it
+	counterAt int
+	allTries  byte // the counter's bits
+	codeSize  int
+}
+
+var (
+	sle4442 = family{
+		cardType: typeTwoWire, main: TwoWire, maxSize: 256,
+		security: TwoWireSecurity, counterAt: 0, allTries: 0x07, codeSize: 3,
+	}
+	sle4428 = family{
+		cardType: typeThreeWire, main: ThreeWire, maxSize: 1024,
+		security: ThreeWire, counterAt: 0x3FD, allTries: 0xFF, codeSize: 2,
+	}
+)
+
+// sle is an SLE4432/42 or an SLE4418/28.
+type sle struct {
+	*family
+	bus      Bus
+	bytes    int
+	hasCode  bool
+	verified bool
+}
+
+func detectSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family) (chip, error) {
+	if err := confirm(ctx, bus, f.main, header); err != nil {
+		return nil, err
+	}
+	c := &sle{family: f, bus: bus, bytes: min(HeaderBytes(header), f.maxSize)}
+	// The twins share a header, but a code reads as zero until it is verified.
+	// There an SLE4432 leaves the line high, and an SLE4418 has plain data.
+	_, code, err := c.readSecurity(ctx)
+	c.hasCode = firstOther(code, 0) < 0
+	return c, err
+}
+
+func (c *sle) size() int { return c.bytes }
+
+func (c *sle) setType(t cardType) bool { return t == c.cardType }
+
+// reachesSecurity reports whether main memory up to end takes in the counter
+// or the code.
+func (c *sle) reachesSecurity(end int) bool {
+	return c.hasCode && c.security == c.main && end > c.counterAt
+}
+
+func (c *sle) read(ctx context.Context, addr int, p []byte) error {
+	if c.reachesSecurity(addr + len(p)) {
+		trace.Conceal(ctx)
+	}
+	return c.bus.Read(ctx, c.main, addr, p)
+}
+
+func (c *sle) write(ctx context.Context, addr int, data []byte) (status, error) {
+	if c.reachesSecurity(addr + len(data)) {
+		// Writing back a saved image would set the code to zero, or block the card.
+		trace.Conceal(ctx)
+		return swRefused, nil
+	}
+	if c.hasCode && !c.verified {
+		if open, err := c.isOpen(ctx, addr, data); err != nil || !open {
+			return swCodeNeeded, err
+		}
+		c.hasCode = false
+	}
+	return store(ctx, c.bus, c.main, addr, data, blockSize)
+}
+
+// isOpen tells an SLE4418 whose last bytes happen to be zero from an SLE4428,
+// by one byte of the write that was asked for. Only the former takes it.
+func (c *sle) isOpen(ctx context.Context, addr int, data []byte) (bool, error) {
+	if c.security != c.main {
+		return false, nil
+	}
+	old, err := fetch(ctx, c.bus, c.main, addr, len(data))
+	i := firstChange(old, data)
+	if err != nil || i < 0 {
+		return false, err
+	}
+	sw, err := store(ctx, c.bus, c.main, addr+i, data[i:i+1], blockSize)
+	return sw == swOK, err
+}
+
+func (c *sle) readSecurity(ctx context.Context) (counter byte, code []byte, err error) {
+	trace.Conceal(ctx)
+	p, err := fetch(ctx, c.bus, c.security, c.counterAt, 1+c.codeSize)
+	return p[0] & c.allTries, p[1:], err
+}
+
+func triesStatus(counter byte) status { return swTriesLeft | status(bits.OnesCount8(counter)) }
+
+func (c *sle) triesLeft(ctx context.Context) (status, error) {
+	if c.verified {
+		return swOK, nil
+	}
+	counter, _, err := c.readSecurity(ctx)
+	return triesStatus(counter), err
+}
+
+func (c *sle) verify(ctx context.Context, code []byte) (status, error) {
+	if len(code) != c.codeSize {
+		return swWrongLength, nil
+	}
+	if c.verified {
+		// An open chip lets its counter be erased, so any code would pass.
+		c.verified = false
+		if err := c.bus.Restart(ctx); err != nil {
+			return 0, err
+		}
+	}
+	counter, _, err := c.readSecurity(ctx)
+	if err != nil || counter == 0 {
+		return swBlocked, err
+	}
+	if err := c.bus.Present(ctx, c.security, counter&(counter-1), code); err != nil {
+		return 0, err
+	}
+	counter, shown, err := c.readSecurity(ctx)
+	switch {
+	case err != nil:
+		return 0, err
+	case counter != c.allTries:
+		return triesStatus(counter), nil
+	case !bytes.Equal(shown, code):
+		// The counter is full, yet the chip is shut: it never took the try.
+		return swNotWritten, nil
+	}
+	c.verified = true
+	return swOK, nil
+}
+
+func (c *sle) changeCode(ctx context.Context, oldAndNew []byte) (status, error) {
+	if len(oldAndNew) != 2*c.codeSize {
+		return swWrongLength, nil
+	}
+	if sw, err := c.verify(ctx, oldAndNew[:c.codeSize]); err != nil || sw != swOK {
+		return sw, err
+	}
+	code := oldAndNew[c.codeSize:]
+	if err := c.bus.Write(ctx, c.security, c.counterAt+1, code); err != nil {
+		return 0, err
+	}
+	_, shown, err := c.readSecurity(ctx)
+	if err != nil || !bytes.Equal(shown, code) {
+		return swNotWritten, err
+	}
+	return swOK, nil
+}
