@@ -1,0 +1,158 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"scardgw/engine"
+	"scardgw/internal/fault"
+	"scardgw/internal/printer"
+)
+
+const (
+	reopenPause = 500 * time.Millisecond
+	// serialTick bounds a read, so that silences and a stop are noticed. It is
+	// also the pause that ends a burst of stale or damaged input.
+	serialTick = 50 * time.Millisecond
+	staleLimit = time.Second // for input that was there before the port was opened
+
+	// A serial line never hangs up, so silences stand in for that.
+	retryAfter   = time.Second     // the next print data is no longer the failed job
+	jobEndsAfter = 5 * time.Second // a job or payload that stops short is over
+	staleAfter   = time.Minute     // a line that is finished later does not run
+
+	// serialQueue is how many bytes of earlier replies the system may hold.
+	serialQueue = 4096
+)
+
+// serialDevice is the part of [serialport.Port] that the front end uses.
+type serialDevice interface {
+	io.ReadWriteCloser
+	SetReadTimeout(time.Duration) error
+	SetWriteTimeout(time.Duration)
+}
+
+// serveSerial keeps the front end open, by its path.
+func (s *Server) serveSerial(ctx context.Context) {
+	var down string
+	for ; ctx.Err() == nil; pause(ctx, reopenPause) {
+		port, err := s.openSerial()
+		if err == nil {
+			if err = dropStale(port); err == nil {
+				s.cfg.Logger.Info("serial front end is up", "device", s.cfg.Serial.Device)
+				down, err = "", s.converseSerial(ctx, port)
+			}
+			printer.ClosePort(port)
+		}
+		if err != nil && err.Error() != down {
+			down = err.Error()
+			s.cfg.Logger.Warn("serial front end is down", "device", s.cfg.Serial.Device, "cause", err)
+		}
+	}
+}
+
+// dropStale discards input from before the opening. Its sender has long given
+// up, and the card may be another.
+func dropStale(port serialDevice) error {
+	buf := make([]byte, serialQueue)
+	wait := time.Duration(0)
+	for limit := time.Now().Add(staleLimit); time.Now().Before(limit); wait = serialTick {
+		if err := port.SetReadTimeout(wait); err != nil {
+			return err
+		}
+		if n, err := port.Read(buf); n == 0 {
+			return errors.Join(err, port.SetReadTimeout(serialTick))
+		}
+	}
+	return nil
+}
+
+// frontEnd is the client on the serial port.
+type frontEnd struct {
+	*client
+	port     serialDevice
+	byteTime time.Duration
+}
+
+// converseSerial returns nil at a stop, or else why the port must be reopened.
+func (s *Server) converseSerial(ctx context.Context, port serialDevice) error {
+	f := &frontEnd{port: port, byteTime: printer.ByteTime(s.cfg.Serial.Mode)}
+	f.client = s.newClient(ctx, engine.Peer{Name: s.cfg.Serial.Device}, f)
+	f.jobs.serial = true
+	defer f.leave()
+
+	buf := make([]byte, serialQueue)
+	heard, quiet := time.Now(), time.Duration(0)
+	for ctx.Err() == nil {
+		if f.deaf.Load() {
+			return errors.New("a reply could not be written")
+		}
+		n, err := port.Read(buf)
+		switch {
+		case errors.Is(err, fault.ErrParity):
+			f.damaged(buf, n)
+		case err != nil:
+			return err
+		case n > 0:
+			f.scanner.Scan(buf[:n])
+		default:
+			before := quiet
+			quiet = time.Since(heard)
+			f.silence(before, quiet)
+			continue
+		}
+		heard, quiet = time.Now(), 0
+	}
+	return nil
+}
+
+// damaged takes buf[:n] and the rest of its burst as untrustworthy. The system
+// counts an error when it happens, which may be before the byte is read.
+func (f *frontEnd) damaged(buf []byte, n int) {
+	for more := n; more > 0 && n < len(buf) && f.active(); n += more {
+		more, _ = f.port.Read(buf[n:]) // a lost device fails the next read too
+	}
+	f.server.refusals.warn(f.log, "damaged input on the serial front end",
+		"cause", "parity, framing or overrun error; check --serial-baud and --serial-framing")
+	f.jobs.damaged = true
+	f.scanner.Damaged(buf[:n])
+	f.jobs.damaged = false
+}
+
+// silence acts on each limit that the silence has passed since it was last seen.
+func (f *frontEnd) silence(before, now time.Duration) {
+	passed := func(limit time.Duration) bool { return before < limit && limit <= now }
+	if passed(f.jobs.patience()) {
+		f.jobs.release()
+	}
+	if passed(retryAfter) && f.jobs.progress != printer.Open {
+		f.jobs.resume()
+	}
+	if passed(jobEndsAfter) && f.scanner.Silence() {
+		f.log.Warn("print job stopped short", "silence", jobEndsAfter)
+	}
+	if passed(staleAfter) {
+		f.scanner.Spoil()
+	}
+}
+
+func (f *frontEnd) write(b []byte) error {
+	f.port.SetWriteTimeout(writeTimeout + time.Duration(serialQueue+len(b))*f.byteTime)
+	// A stop does not wait that long.
+	written := make(chan struct{})
+	defer close(written)
+	defer context.AfterFunc(f.ctx, func() {
+		select {
+		case <-written:
+		case <-time.After(writeTimeout):
+			printer.ClosePort(f.port)
+		}
+	})()
+	_, err := f.port.Write(b)
+	return err
+}
+
+// interrupt has nothing to do, because every read ends within serialTick.
+func (*frontEnd) interrupt() {}

@@ -1,0 +1,168 @@
+// Package server takes clients' bytes from listeners and a serial port, runs
+// their S-CARD lines on one engine, and passes the rest on to a printer.
+//
+// Each client has one goroutine, which reads a line, runs it and writes the
+// reply. So replies keep their order, and a client can only delay itself.
+package server
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"go.bug.st/serial"
+
+	"scardgw/engine"
+	"scardgw/internal/printer"
+	"scardgw/internal/reader/serialport"
+	"scardgw/metrics"
+)
+
+const (
+	// writeTimeout is how long a client may leave its buffers full. It is below
+	// the default busy time-out, so that a waiting client gets the card.
+	writeTimeout = 2 * time.Second
+	// printerGrace is how long a printer has, at a stop, for what it was sent.
+	printerGrace = 2 * time.Second
+	acceptPause  = 100 * time.Millisecond
+)
+
+var errStopping = errors.New("the gateway is stopping")
+
+// Config describes the ways to one card slot. Only Engine is required.
+type Config struct {
+	Engine *engine.Engine
+	// Listeners are bound by the caller, and closed by Serve.
+	Listeners []net.Listener
+	// TLS, if set, applies to every listener.
+	TLS *tls.Config
+	// Allow lists who may connect. If it is empty, that is loopback, or any
+	// address if TLS requires client certificates.
+	Allow []netip.Prefix
+	// Serial is the serial front end, if it has a device.
+	Serial SerialPort
+	// Printer takes what is not the gateway's. If it is nil, that is dropped.
+	// Servers may share one; the caller closes it after Serve.
+	Printer *printer.Printer
+	// ApplName answers getvar "appl.name". Empty leaves that to the printer.
+	ApplName string
+	// Limit caps the connections. Nil means DefaultMaxConnections for this server.
+	Limit   *Limit
+	Metrics *metrics.Reader
+	// Observe is told of each command, from any goroutine. It must not block.
+	Observe func(Outcome)
+	Logger  *slog.Logger
+}
+
+// SerialPort is a serial device and its line settings.
+type SerialPort struct {
+	Device string
+	Mode   serial.Mode
+}
+
+// Server serves the clients of one card slot.
+type Server struct {
+	cfg        Config
+	refusals   logBudget
+	openSerial func() (serialDevice, error)
+	printing   context.Context // ends printerGrace after the stop
+	clients    sync.WaitGroup
+}
+
+// New returns a server. Nothing happens before Serve.
+func New(cfg Config) *Server {
+	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	cfg.Limit = cmp.Or(cfg.Limit, NewLimit(DefaultMaxConnections))
+	if cfg.Metrics == nil {
+		cfg.Metrics = metrics.New("").Reader("", func() (bool, bool) { return false, false })
+	}
+	if cfg.Observe == nil {
+		cfg.Observe = func(Outcome) {}
+	}
+	return &Server{cfg: cfg, openSerial: func() (serialDevice, error) {
+		return serialport.Open(cfg.Serial.Device, cfg.Serial.Mode)
+	}}
+}
+
+// Serve runs until ctx ends, and then returns nil, or until a listener is closed
+// under it. Before it returns, each command in progress gets its reply; queued
+// ones do not run. The caller closes the engine afterwards. Call it once.
+func (s *Server) Serve(ctx context.Context) error {
+	serving, stop := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer stop(errStopping)
+	printing, stopPrinting := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer stopPrinting(errStopping)
+	s.printing = printing
+
+	if s.cfg.Serial.Device != "" {
+		s.clients.Go(func() { s.serveSerial(serving) })
+	}
+	failed := make(chan error, len(s.cfg.Listeners))
+	for _, listener := range s.cfg.Listeners {
+		s.clients.Go(func() { failed <- s.accept(serving, listener) })
+	}
+	var err error
+	select {
+	case <-ctx.Done():
+	case err = <-failed:
+	}
+	stop(errStopping)
+	for _, listener := range s.cfg.Listeners {
+		_ = listener.Close()
+	}
+	grace := time.AfterFunc(printerGrace, func() { stopPrinting(errStopping) })
+	defer grace.Stop()
+	s.clients.Wait()
+	return err
+}
+
+// accept returns when the listener is closed. Other errors, such as a lack of
+// descriptors, pass.
+func (s *Server) accept(ctx context.Context, listener net.Listener) error {
+	for {
+		conn, err := listener.Accept()
+		switch {
+		case err == nil:
+			s.admit(ctx, conn)
+		case errors.Is(err, net.ErrClosed) || ctx.Err() != nil:
+			return fmt.Errorf("accepting on %s: %w", listener.Addr(), err)
+		default:
+			s.refusals.warn(s.cfg.Logger, "cannot accept a connection", "cause", err)
+			pause(ctx, acceptPause)
+		}
+	}
+}
+
+func (s *Server) admit(ctx context.Context, conn net.Conn) {
+	name := conn.RemoteAddr().String()
+	switch {
+	case !s.allows(remoteIP(conn)):
+		s.refuse(name, metrics.RefusedAddress, errors.New("its address is not allowed; see --allow"))
+	case !s.cfg.Limit.take():
+		s.refuse(name, metrics.RefusedConnections, fmt.Errorf("%d connections are open; see --max-connections", s.cfg.Limit.size()))
+	default:
+		s.clients.Go(func() { s.serveConn(ctx, conn) })
+		return
+	}
+	reset(conn)
+}
+
+// refuse counts and logs that a client ran into a limit or a rule.
+func (s *Server) refuse(client string, reason metrics.Refusal, cause error) {
+	s.cfg.Metrics.Refused(reason)
+	s.refusals.warn(s.cfg.Logger, "client refused", "client", client, "reason", string(reason), "cause", cause)
+}
+
+func pause(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
