@@ -1,0 +1,134 @@
+package engine_test
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"scardgw/engine"
+	"scardgw/internal/sim"
+	"scardgw/internal/sim/card"
+)
+
+var exchanges = flag.Int("exchanges", 4000, "how many APDUs TestRandomFaults sends")
+
+const perSeed = 100
+
+// witness is a card's own record of the current exchange.
+type witness struct {
+	rng       *rand.Rand
+	responses []string
+	apdus     []string
+}
+
+// app answers with random bytes, few enough to fit one reply. Under T=0 only a
+// read brings data with it.
+func (w *witness) app(apdu []byte) []byte {
+	n := 0
+	if apdu[1] == 0xB0 {
+		n = int(apdu[4])
+	}
+	response := append(randomBytes(w.rng, n), 0x90, byte(w.rng.Uint32()))
+	w.apdus, w.responses = append(w.apdus, fmt.Sprintf("%X", apdu)), append(w.responses, fmt.Sprintf("%X", response))
+	return response
+}
+
+func randomBytes(rng *rand.Rand, n int) []byte {
+	b := make([]byte, n)
+	for i := range b {
+		// Bytes that mean something to a protocol are the likeliest to mislead it.
+		if b[i] = byte(rng.Uint32()); rng.IntN(4) == 0 {
+			b[i] = []byte{0x00, 0x01, 0x20, 0x40, 0x60, 0x90, 0xC0}[rng.IntN(7)]
+		}
+	}
+	return b
+}
+
+func randomAPDU(rng *rand.Rand) string {
+	params, n := randomBytes(rng, 2), 1+rng.IntN(1+rng.IntN(255))
+	switch rng.IntN(8) {
+	case 0:
+		return fmt.Sprintf("0044%X", params)
+	case 1, 2, 3:
+		return fmt.Sprintf("00B0%X%02X", params, n)
+	case 4:
+		return fmt.Sprintf("00D6%X00%04X%X", params, n+255, randomBytes(rng, n+255))
+	}
+	return fmt.Sprintf("00D6%X%02X%X", params, n, randomBytes(rng, n))
+}
+
+func pick[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
+
+// randomSetup returns a card and a line, and the faults that the protocol can
+// be expected to notice.
+func randomSetup(rng *rand.Rand) (setup, []sim.FaultKind) {
+	s := setup{maxBaud: pick(rng, 9600, 38400, 115200), instant: rng.IntN(4) == 0}
+	s.line.Burst = pick(rng, 0, sim.USBBurst)
+	s.card.Think = pick(rng, 0, 0, 0, 3*time.Second)
+	kinds := []sim.FaultKind{sim.Corrupt, sim.Lose, sim.Cut}
+	if rng.IntN(4) == 0 {
+		// T=0 has only parity: it cannot tell a repeated header from a new one.
+		s.atr = pick(rng, t0ATR, inverseATR, "3B12130102")
+		return s, kinds
+	}
+	s.atr = pick(rng, t1ATR, zebraATR, fastATR, "3F"+fastATR[2:], "3B8081410141", "3B808131081028")
+	s.card.RefuseIFSD, s.line.HideParity = rng.IntN(4) == 0, rng.IntN(4) == 0
+	return s, append(kinds, sim.Repeat)
+}
+
+// TestRandomFaults checks the promise that matters most: each reply is the
+// card's true reply or a NAK, no command runs twice, and every exchange ends.
+func TestRandomFaults(t *testing.T) {
+	outcomes := map[string]int{}
+	for seed := uint64(0); seed < uint64(*exchanges/perSeed) && !t.Failed(); seed++ {
+		rng := rand.New(rand.NewPCG(seed, 1))
+		s, kinds := randomSetup(rng)
+		w := &witness{rng: rand.New(rand.NewPCG(seed, 2))}
+		s.card.App, s.card.Ran = w.app, func(_, _ []byte) {}
+		s.card.Fault = func([]byte) card.Fault {
+			if w.rng.IntN(50) > 0 {
+				return card.NoFault
+			}
+			return pick(w.rng, card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter)
+		}
+		s.line.Faults = sim.RandomFaults(seed, pick(rng, 0.01, 0.03, 0.1), append(slices.Repeat(kinds, 10), sim.Remove)...)
+		run(t, s, func(t *testing.T, r *rig, c client) {
+			for i := range perSeed {
+				apdu := randomAPDU(rng)
+				reply, took := timed(func() string { return c.data(apdu) })
+				where := fmt.Sprintf("seed %d, exchange %d, %.10s gave %.20s", seed, i, apdu, reply)
+				require.Less(t, took, engine.DefaultCommandTimeout+10*time.Second, where)
+				outcomes[w.judge(t, r, apdu, reply, where)]++
+				if reply == "NAK 0x10" {
+					r.line.Insert(0, r.card)
+				}
+				time.Sleep(pick(rng, 0, 0, 0, 300*time.Millisecond))
+			}
+		})
+	}
+	t.Log(outcomes)
+	require.Greater(t, outcomes["true reply"], *exchanges*2/3, "recovery works")
+	require.Positive(t, outcomes["NAK 0x22, run once"], "the faults bite")
+}
+
+func (w *witness) judge(t *testing.T, r *rig, apdu, reply, where string) string {
+	var apdus, responses []string
+	r.line.Inspect(func() { apdus, responses, w.apdus, w.responses = w.apdus, w.responses, nil, nil })
+	switch {
+	case !strings.HasPrefix(reply, "NAK"):
+		require.Equal(t, []string{apdu}, apdus, where)
+		require.Equal(t, []string{reply}, responses, where)
+		return "true reply"
+	case reply == "NAK 0x22" && len(apdus) > 0:
+		require.Equal(t, []string{apdu}, apdus, where)
+		return reply + ", run once"
+	}
+	require.Empty(t, apdus, where)
+	return reply + ", not run"
+}

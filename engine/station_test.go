@@ -1,0 +1,114 @@
+package engine_test
+
+import (
+	"log/slog"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"scardgw/engine"
+	"scardgw/internal/hextest"
+	"scardgw/internal/sim"
+	"scardgw/internal/sim/card"
+	"scardgw/scard"
+)
+
+func TestReaderComesAndGoes(t *testing.T) {
+	run(t, t1Card, func(t *testing.T, r *rig, c client) {
+		for range 3 {
+			require.Equal(t, "9000", c.data(verifyPIN))
+			r.line.Unplug()
+			require.Equal(t, "NAK 0x23", c.data(isVerified))
+			time.Sleep(time.Minute)
+			require.Equal(t, "NAK 0x23", c.data(isVerified))
+			require.ErrorIs(t, r.engine.State().ReaderError, engine.ErrUnreachable)
+
+			r.line.Plug()
+			time.Sleep(time.Second)
+			require.True(t, r.engine.State().ReaderUp)
+			require.Equal(t, "NAK 0x21", c.data(isVerified))
+			require.Equal(t, notVerified, c.data(isVerified))
+		}
+		require.Equal(t, 3, strings.Count(r.log.String(), "reader is down"), "once for each loss")
+	})
+}
+
+// On a built-in serial port the device file stays when the reader goes.
+func TestReaderOnAPortThatStaysIsFoundInTwoSeconds(t *testing.T) {
+	for absent := time.Duration(0); absent < 7*time.Second; absent += 170 * time.Millisecond {
+		run(t, setup{atr: t1ATR, line: sim.Options{Faults: sim.RandomFaults(1, 1, sim.Lose)}}, func(t *testing.T, r *rig, _ client) {
+			time.Sleep(absent)
+			r.line.SetFaults(nil)
+			time.Sleep(2 * time.Second)
+			require.True(t, r.engine.State().ReaderUp, absent)
+		})
+	}
+}
+
+func TestStateFollowsTheCardWithoutClients(t *testing.T) {
+	run(t, setup{}, func(t *testing.T, r *rig, c client) {
+		state := func() engine.State { time.Sleep(500 * time.Millisecond); return r.engine.State() }
+		want := engine.State{ReaderUp: true, Reader: "CHIPDRIVE micro, firmware 43"}
+		require.Equal(t, want, state())
+		r.insert(t0ATR, card.Config{})
+		want.CardPresent = true
+		require.Equal(t, want, state())
+		require.Zero(t, look(r, r.card.Resets))
+
+		c.atr()
+		require.True(t, state().CardPowered)
+		c.release()
+		want.ATR = hextest.Bytes(t0ATR)
+		require.Equal(t, want, state())
+		r.line.Insert(0, nil)
+		want.CardPresent, want.ATR = false, nil
+		require.Equal(t, want, state())
+	})
+}
+
+func TestCloseFinishesTheCommandAndPowersOff(t *testing.T) {
+	run(t, setup{atr: fastATR, maxBaud: 115200, card: card.Config{Think: 5 * time.Second}}, func(t *testing.T, r *rig, c client) {
+		c.atr()
+		reply := later(func() string { return c.data(getSerial) })
+		require.NoError(t, r.engine.Close())
+		require.Equal(t, serialNumber, <-reply)
+		require.False(t, look(r, r.card.Powered))
+		require.False(t, look(r, r.drive.LED))
+		require.Equal(t, 9600, r.baud())
+		require.Equal(t, "NAK 0x23", c.atr())
+	})
+}
+
+func TestLogs(t *testing.T) {
+	const secret, pin = "DEADBEEF", "31323334"
+	for name, tc := range map[string]struct {
+		level             slog.Level
+		debugOn, cardData bool
+		steps, data       bool
+	}{
+		"by default":             {},
+		"DEBUG-ON at any level":  {level: slog.LevelError, debugOn: true, steps: true},
+		"debug level":            {level: slog.LevelDebug, steps: true},
+		"the operator's consent": {level: slog.LevelDebug, cardData: true, steps: true, data: true},
+	} {
+		for _, atr := range []string{t0ATR, t1ATR} {
+			t.Run(name, func(t *testing.T) {
+				s := setup{atr: atr, level: tc.level, engine: engine.Config{LogCardData: tc.cardData}}
+				run(t, s, func(t *testing.T, r *rig, c client) {
+					for _, apdu := range []string{verifyPIN, "0024000008" + pin + pin, "00D6000004" + secret, "00B0000004", getSerial} {
+						c.do(scard.Command{Op: scard.OpData, APDU: hextest.Bytes(apdu), Debug: tc.debugOn})
+					}
+					log := r.log.String()
+					require.Equal(t, tc.steps, strings.Contains(log, "header=00D60000"))
+					require.Equal(t, tc.steps, strings.Contains(log, "sw=9000"))
+					require.Equal(t, tc.data, strings.Contains(log, secret))
+					require.Equal(t, tc.data, strings.Contains(log, "C91C92AA"))
+					require.Equal(t, tc.data, strings.Contains(log, " data="))
+					require.NotContains(t, log, pin)
+				})
+			})
+		}
+	}
+}
