@@ -102,6 +102,10 @@ func (c *Client) do(ctx context.Context, cmd Command) ([]byte, error) {
 }
 
 func (c *Client) roundTrip(cmd Command) ([]byte, error) {
+	if c.replies.Buffered() > 0 && cmd.Op != OpClose {
+		// They would pass for this command's reply.
+		return nil, fmt.Errorf("%s was not sent: the other end sent bytes that no command asked for", cmd.Op)
+	}
 	if _, err := c.conn.Write(cmd.Line()); err != nil {
 		return nil, fmt.Errorf("sending %s: %w", cmd.Op, err)
 	}

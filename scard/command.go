@@ -144,10 +144,10 @@ func parseData(args []byte) ([]byte, error) {
 		return nil, fmt.Errorf("the data has an odd number of hex digits (%d)", len(digits))
 	}
 
-	counts := []int{len(digits)}
+	// The SDK counts the string that it was given, with whatever spaces that
+	// holds, a trailing one included.
+	counts := []int{len(digits), len(bytes.TrimLeft(field, blanks))}
 	if groups > 1 {
-		// The SDK counts the string that it was given, with whatever spaces
-		// that holds, a trailing one included.
 		counts = append(counts, len(digits)+groups-1, len(bytes.Trim(field, blanks)), len(field)-1)
 	}
 	if !readsAs(length, counts) {

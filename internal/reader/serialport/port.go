@@ -77,8 +77,11 @@ func cause(err error) error {
 	if e, ok := errors.AsType[*fs.PathError](err); ok {
 		err = e.Err
 	}
-	if errors.Is(err, syscall.EBUSY) {
+	switch {
+	case errors.Is(err, syscall.EBUSY):
 		return ErrInUse
+	case errors.Is(err, syscall.EISDIR):
+		return fmt.Errorf("%w (%w)", ErrNotSerial, err)
 	}
 	return err
 }

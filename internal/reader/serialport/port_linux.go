@@ -1,7 +1,6 @@
 package serialport
 
 import (
-	"errors"
 	"os"
 	"time"
 	"unsafe"
@@ -60,10 +59,9 @@ func (e *extra) readCounters() (sum int32, ok bool) {
 }
 
 func (p *Port) write(b []byte) (int, error) {
-	err := p.extra.file.SetWriteDeadline(time.Now().Add(p.writeTimeout))
-	if err != nil && !errors.Is(err, os.ErrNoDeadline) {
-		return 0, err
-	}
+	// This fails only if the device has no deadlines, or is closed, which Write
+	// reports as os.ErrClosed.
+	_ = p.extra.file.SetWriteDeadline(time.Now().Add(p.writeTimeout))
 	return p.extra.file.Write(b)
 }
 
