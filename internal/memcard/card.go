@@ -102,11 +102,11 @@ func (c *Card) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 		return nil, fmt.Errorf("%w: the memory card needs a reset", fault.ErrNotSent)
 	}
 	cmd, err := iso7816.ParseAPDU(apdu)
+	if err != nil || c.mayHoldCode(cmd) {
+		trace.Conceal(ctx)
+	}
 	if err != nil {
 		return nil, err
-	}
-	if iso7816.CarriesPIN(cmd.INS) {
-		trace.Conceal(ctx)
 	}
 	data, sw, err := c.run(ctx, cmd)
 	if err != nil {
@@ -118,6 +118,16 @@ func (c *Card) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 		return nil, fmt.Errorf("memory card command %02X: %w", cmd.INS, err)
 	}
 	return binary.BigEndian.AppendUint16(data, uint16(sw)), nil
+}
+
+// mayHoldCode reports whether a command or its response may hold a code. One
+// that is unknown here may be another reader's way to present or change it.
+func (c *Card) mayHoldCode(cmd iso7816.APDU) bool {
+	if cmd.INS != insRead && cmd.INS != insWrite {
+		return cmd.INS != insSelect
+	}
+	locked, ok := c.chip.(*sle)
+	return ok && locked.reachesSecurity(c.file.start+params(cmd)+max(cmd.Ne, len(cmd.Data)))
 }
 
 // partlySent is its cause in every way, except that it is no [fault.ErrNotSent].

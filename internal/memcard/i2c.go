@@ -89,12 +89,14 @@ func (c *i2c) setType(t cardType) bool {
 }
 
 func (c *i2c) read(ctx context.Context, addr int, p []byte) error {
-	page := maxLarge
-	if c.area == SmallI2C {
-		page = blockSize // some small chips wrap within a block
+	// A block at a time, so that a line fault costs no more than that. Some small
+	// chips wrap within their own blocks; a large chip's may start anywhere.
+	origin := 0
+	if c.area == LargeI2C {
+		origin = addr
 	}
-	for at, piece := range pieces(addr, p, page) {
-		if err := c.bus.Read(ctx, c.area, at, piece); err != nil {
+	for at, piece := range pieces(addr-origin, p, blockSize) {
+		if err := c.bus.Read(ctx, c.area, origin+at, piece); err != nil {
 			return err
 		}
 	}

@@ -62,16 +62,12 @@ func (c *sle) reachesSecurity(end int) bool {
 }
 
 func (c *sle) read(ctx context.Context, addr int, p []byte) error {
-	if c.reachesSecurity(addr + len(p)) {
-		trace.Conceal(ctx)
-	}
 	return c.bus.Read(ctx, c.main, addr, p)
 }
 
 func (c *sle) write(ctx context.Context, addr int, data []byte) (status, error) {
 	if c.reachesSecurity(addr + len(data)) {
 		// Writing back a saved image would set the code to zero, or block the card.
-		trace.Conceal(ctx)
 		return swRefused, nil
 	}
 	if c.hasCode && !c.verified {

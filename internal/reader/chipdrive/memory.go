@@ -1,8 +1,68 @@
 package chipdrive
 
 import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
 	"scardgw/engine"
+	"scardgw/internal/memcard"
+	"scardgw/internal/reader/wire"
 	"scardgw/towitoko"
 )
 
-func memoryCard(*towitoko.Slot) engine.MemoryCard { return nil }
+// offTime lets a chip's supply fall, so that it forgets a verified code.
+const offTime = 10 * time.Millisecond
+
+var memories = map[memcard.Area]towitoko.Memory{
+	memcard.TwoWire:         towitoko.TwoWire,
+	memcard.TwoWireSecurity: towitoko.TwoWireSecurity,
+	memcard.ThreeWire:       towitoko.ThreeWire,
+	memcard.SmallI2C:        towitoko.SmallI2C,
+	memcard.LargeI2C:        towitoko.LargeI2C,
+}
+
+func memoryCard(slot *towitoko.Slot) engine.MemoryCard { return memcard.New(memoryBus{slot}) }
+
+// memoryBus is a slot as a [memcard.Bus]. The slot itself refuses to go on
+// after a change of card, until the engine has asked for its status.
+type memoryBus struct{ slot *towitoko.Slot }
+
+func (b memoryBus) PowerUp(ctx context.Context) (header [memcard.HeaderSize]byte, err error) {
+	if err := b.slot.SetPower(ctx, false); err != nil {
+		return header, err
+	}
+	if err := wire.Sleep(ctx, offTime); err != nil {
+		return header, err
+	}
+	if err := b.slot.SetPower(ctx, true); err != nil {
+		return header, err
+	}
+	err = b.slot.ResetMemory(ctx, header[:])
+	return header, err
+}
+
+func (b memoryBus) Restart(ctx context.Context) error {
+	_, err := b.PowerUp(ctx)
+	return err
+}
+
+func (b memoryBus) Read(ctx context.Context, area memcard.Area, addr int, p []byte) error {
+	if area == memcard.Stream {
+		return b.slot.ResetMemory(ctx, p)
+	}
+	err := b.slot.ReadMemory(ctx, memories[area], addr, p)
+	if errors.Is(err, towitoko.ErrNoAcknowledge) {
+		return fmt.Errorf("%w: %w", memcard.ErrNoAnswer, err)
+	}
+	return err
+}
+
+func (b memoryBus) Write(ctx context.Context, area memcard.Area, addr int, data []byte) error {
+	return b.slot.WriteMemory(ctx, memories[area], addr, data)
+}
+
+func (b memoryBus) Present(ctx context.Context, area memcard.Area, spent byte, code []byte) error {
+	return b.slot.PresentCode(ctx, memories[area], spent, code)
+}

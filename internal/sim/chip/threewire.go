@@ -14,6 +14,8 @@ type ThreeWire struct {
 	Guard *Guard
 	// Locked marks the bytes that are locked for good.
 	Locked [threeWireSize]bool
+
+	awake bool // it changes nothing until it has been read since power-on
 }
 
 // NewSLE4418 returns a chip with a locked header and [Pattern].
@@ -31,7 +33,10 @@ func NewSLE4428() *ThreeWire {
 }
 
 // PowerOff makes the chip forget that its code was verified.
-func (c *ThreeWire) PowerOff() { c.Guard.powerOff() }
+func (c *ThreeWire) PowerOff() {
+	c.awake = false
+	c.Guard.powerOff()
+}
 
 // Reset returns the memory from its start.
 func (c *ThreeWire) Reset() []byte { return c.Command(0x0E, 0, 0) }
@@ -42,6 +47,9 @@ func (c *ThreeWire) Reset() []byte { return c.Command(0x0E, 0, 0) }
 // data matches), 32 (lower the counter) or 0D (compare a byte of the code).
 func (c *ThreeWire) Command(control, address, data byte) []byte {
 	op, at := control&0x3F, int(control>>6)<<8|int(address)
+	if c.awake = c.awake || op == 0x0E; !c.awake {
+		return nil
+	}
 	if op != 0x0D {
 		c.Guard.interrupt()
 	}

@@ -10,6 +10,8 @@ type TwoWire struct {
 	Guard *Guard
 	// Locked marks the bytes that are locked for good.
 	Locked [32]bool
+
+	awake bool // it changes nothing until it has been read since power-on
 }
 
 // NewSLE4432 returns a chip with these 256 bytes, its header locked.
@@ -26,7 +28,10 @@ func NewSLE4442() *TwoWire {
 }
 
 // PowerOff makes the chip forget that its code was verified.
-func (c *TwoWire) PowerOff() { c.Guard.powerOff() }
+func (c *TwoWire) PowerOff() {
+	c.awake = false
+	c.Guard.powerOff()
+}
 
 // Reset returns the memory from its start.
 func (c *TwoWire) Reset() []byte { return c.Command(0x30, 0, 0) }
@@ -36,6 +41,9 @@ func (c *TwoWire) Reset() []byte { return c.Command(0x30, 0, 0) }
 // and write the locks), 31 and 39 (read and update security memory), and 33
 // (compare a byte of the code).
 func (c *TwoWire) Command(control, address, data byte) []byte {
+	if c.awake = c.awake || control == 0x30 || control == 0x31 || control == 0x34; !c.awake {
+		return nil
+	}
 	if control != 0x33 {
 		c.Guard.interrupt()
 	}
