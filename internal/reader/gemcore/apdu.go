@@ -1,0 +1,153 @@
+package gemcore
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
+	"scardgw/internal/t0"
+)
+
+const (
+	maxInput     = 5 + 248 // the header and data of one ISO Input
+	maxOutput    = 252     // the data that one ISO Output is sure to return
+	maxExchange  = 254     // the bytes of an APDU, or its response, in one message
+	maxShortAPDU = 261
+)
+
+// longData stands in place of a header, and moves the second part of a command
+// or a response. The vendor's text lacks it; libgempc410 and OpenCT use it.
+var longData = []byte{0xFF, 0xFF, 0xFF, 0xFF}
+
+func (s *slot) transmitT0(ctx context.Context, apdu []byte) ([]byte, error) {
+	return t0.Transmit(ctx, s.exchangeTPDU, apdu)
+}
+
+// exchangeTPDU is a [t0.Exchange].
+func (s *slot) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
+	if ins := tpdu.Header[1] & 0xF0; ins == 0x60 || ins == 0x90 {
+		return nil, fmt.Errorf("%w: T=0 has no instruction 6x or 9x", fault.ErrBadAPDU)
+	}
+	code := s.code(cmdInput)
+	if tpdu.Expect > 0 {
+		code = s.code(cmdOutput)
+	}
+	r, err := s.sendToCard(ctx, code, tpdu.Bytes(), maxInput, tpdu.Expect)
+	if err != nil {
+		return nil, err
+	}
+	cut := r.status == statusOK && tpdu.Expect > maxOutput && len(r.data) >= maxOutput
+	return s.response(ctx, code, r, cut)
+}
+
+// transmitT1 leaves a malformed APDU for the card to judge.
+func (s *slot) transmitT1(ctx context.Context, raw []byte) ([]byte, error) {
+	apdu, err := iso7816.ParseAPDU(raw)
+	switch {
+	case len(raw) < 4:
+		return nil, err
+	case apdu.Extended || len(raw) > maxShortAPDU:
+		return nil, fmt.Errorf("%w: a GemCore reader carries only short APDUs under T=1", fault.ErrBadAPDU)
+	case err != nil:
+		apdu.Ne = maxMessage // there is no telling
+	}
+	code := s.code(cmdExchange)
+	r, err := s.sendToCard(ctx, code, raw, maxExchange, apdu.Ne)
+	if err != nil {
+		return nil, err
+	}
+	return s.response(ctx, code, r, r.status == statusMore && len(r.data) == maxExchange)
+}
+
+// sendToCard sends a command that asks for ne bytes. Its tail, which is what
+// exceeds room, goes first and waits in the reader.
+func (s *slot) sendToCard(ctx context.Context, code byte, command []byte, room, ne int) (reply, error) {
+	if bytes.HasPrefix(command, longData) {
+		return reply{}, fmt.Errorf("%w: a GemCore reader takes the header FFFFFFFF for itself", fault.ErrBadAPDU)
+	}
+	n := min(len(command), room)
+	head := request{
+		command: slices.Concat([]byte{code}, command[:n]), public: 1 + 4,
+		longest: min(1+ne+2, maxMessage), patience: forCard,
+	}
+	if n == len(command) {
+		if err := s.avoidFragile(ctx, head.command); err != nil {
+			return reply{}, err
+		}
+		return s.link.call(ctx, head)
+	}
+	tail := longDataRequest(code, byte(len(command)-n), command[n:])
+	if err := s.avoidFragile(ctx, tail.command, head.command); err != nil {
+		return reply{}, err
+	}
+	if err := s.sendTail(ctx, tail); err != nil {
+		return reply{}, fmt.Errorf("sending the tail of a long command: %w", err)
+	}
+	r, err := s.link.call(ctx, head)
+	if err == nil && errors.Is(r.commandError(), fault.ErrBadAPDU) && len(r.data) == 0 {
+		// The session must end, or the tail might join its next command.
+		err = &statusError{r.status, fault.ErrNotSent}
+	}
+	return r, err
+}
+
+// avoidFragile changes the sequence bit, if commands are safer with the other.
+func (s *slot) avoidFragile(ctx context.Context, commands ...[]byte) error {
+	if !s.link.transport.fragile(commands...) {
+		return nil
+	}
+	_, err := s.stat(ctx)
+	return notSent(err)
+}
+
+func (s *slot) sendTail(ctx context.Context, tail request) error {
+	tail.longest = 1
+	switch r, err := s.link.call(ctx, tail); {
+	case err != nil:
+		return notSent(err)
+	case len(r.data) > 0:
+		return errors.New("this firmware has no long data, and gave the tail to the card")
+	case r.status != statusOK:
+		return r.commandError()
+	}
+	return nil
+}
+
+func notSent(err error) error {
+	if err == nil || errors.Is(err, fault.ErrNotSent) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+}
+
+func longDataRequest(code, count byte, data []byte) request {
+	header := slices.Concat([]byte{code}, longData, []byte{count})
+	return request{command: append(header, data...), public: len(header), patience: forFirmware}
+}
+
+// response returns the card's response from a reply, and from a second one if
+// the first is cut.
+func (s *slot) response(ctx context.Context, code byte, r reply, cut bool) ([]byte, error) {
+	response := r.data
+	if cut {
+		rest, err := s.link.call(ctx, longDataRequest(code, 0xFF, nil))
+		if err == nil && !rest.carriesResponse() {
+			err = &statusError{status: rest.status}
+		}
+		if err != nil {
+			// Not wrapped: the card has run the command, whatever err promises.
+			return nil, fmt.Errorf("fetching the rest of a long response: %s", err.Error())
+		}
+		response = slices.Concat(response, rest.data)
+	} else if !r.carriesResponse() {
+		return nil, r.commandError()
+	}
+	if len(response) < 2 {
+		return nil, errors.New("the reader returned no status word")
+	}
+	return response, nil
+}

@@ -1,0 +1,232 @@
+package gemcore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/reader/wire"
+	"scardgw/internal/trace"
+)
+
+const (
+	// charTimeout is the longest pause within a frame. After it the reader
+	// drops a part of a frame, too.
+	charTimeout = 100 * time.Millisecond
+	// nextChar is the shortest wait, to which the line adds a character's time
+	// and its slack. It shows whether a message goes on.
+	nextChar = time.Nanosecond
+	// promptly is enough for any step of a reset on a sound line.
+	promptly = 250 * time.Millisecond
+
+	// maxMishaps bounds the damaged or unwanted frames in one exchange.
+	maxMishaps = 8
+	// maxMessage is the longest command or response: its length is one byte.
+	maxMessage = 255
+)
+
+var (
+	errSilence = errors.New("no answer")
+	errDamaged = errors.New("damaged frame")
+	// errLine ends an exchange with a reader that is still there.
+	errLine = errors.New("the serial line is faulty")
+)
+
+// patience is how long a reader may be silent. After each wait the host asks
+// for the reply. An idle reader answers that, and a busy one does not hear it,
+// which tells a lost message from a card that is thinking.
+type patience struct {
+	wait  time.Duration
+	waits int
+}
+
+var (
+	forFirmware = patience{200 * time.Millisecond, 7}
+	forPowerUp  = patience{500 * time.Millisecond, 60}
+	// forCard outlasts any command time-out, which ends the wait through the context.
+	forCard = patience{2 * time.Second, 43200}
+)
+
+// request is one command to the firmware.
+type request struct {
+	command []byte
+	public  int // how many of its first bytes hold no card data
+	// longest is the size of the longest response that can come, status
+	// included, or 0 if that is not known.
+	longest    int
+	patience   patience
+	repeatable bool // running it twice does no harm
+}
+
+// control is a command that the firmware answers by itself, at once.
+func control(longest int, command ...byte) request {
+	return request{command: command, public: len(command), longest: longest, patience: forFirmware, repeatable: true}
+}
+
+// reply is the firmware's response.
+type reply struct {
+	status status
+	data   []byte
+	// resent means that the command went out again after a silence. A reader
+	// that restarted meanwhile may have run the first copy.
+	resent bool
+}
+
+func replyOf(message []byte) reply { return reply{status: status(message[0]), data: message[1:]} }
+
+// transport is GBP or TLP224. After an error from exchange, or a send, it needs
+// a sync.
+type transport interface {
+	// sync makes one attempt to get in step with an idle reader.
+	sync(ctx context.Context) error
+	// exchange has the reader run a command, at most once unless it is repeatable.
+	exchange(ctx context.Context, req request) (reply, error)
+	// send sends a command and does not wait for its reply.
+	send(command []byte) error
+	// fragile reports whether one flipped bit could turn any of the next
+	// commands into another valid one. An exchange before them changes the odds.
+	fragile(commands ...[]byte) bool
+}
+
+// link is a transport that is brought into step whenever it needs to be.
+type link struct {
+	line      *wire.Line
+	transport transport
+	inStep    bool
+	// giveUp, unless it is zero, is when a silent reader has failed. One that
+	// answers each command promptly may go on.
+	giveUp time.Time
+}
+
+// call runs a request. An error is the line's, never a status of the firmware.
+func (l *link) call(ctx context.Context, req request) (reply, error) {
+	if !l.giveUp.IsZero() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, max(time.Until(l.giveUp), promptly))
+		defer cancel()
+	}
+	if err := l.prepare(ctx); err != nil {
+		return reply{}, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+	}
+	trace.Bytes(ctx, "GemCore command", req.command[:req.public], req.command[req.public:])
+	r, err := l.transport.exchange(ctx, req)
+	if err != nil {
+		l.inStep = false
+		if !errors.Is(err, errLine) {
+			err = unreachable(err)
+		}
+		return reply{}, err
+	}
+	trace.Bytes(ctx, "GemCore reply", []byte{byte(r.status)}, r.data)
+	return r, nil
+}
+
+// prepare sees to it that nothing of an earlier exchange can pass for a reply.
+func (l *link) prepare(ctx context.Context) error {
+	stale, err := l.line.Drain(ctx, 0)
+	if stale > 0 && err == nil {
+		_, err = l.line.Drain(ctx, charTimeout)
+	}
+	for range forFirmware.waits {
+		if l.inStep || err != nil && !mishap(err) {
+			break
+		}
+		err = l.sync(ctx)
+	}
+	return unreachable(err)
+}
+
+func (l *link) sync(ctx context.Context) error {
+	trace.Step(ctx, "GemCore resync", slog.Int("baud", l.line.Mode().BaudRate))
+	err := l.transport.sync(ctx)
+	l.inStep = err == nil
+	return err
+}
+
+// mishap reports whether err is one that asking again may mend.
+func mishap(err error) bool { return errors.Is(err, errSilence) || errors.Is(err, errDamaged) }
+
+func unreachable(err error) error {
+	if err == nil || errors.Is(err, fault.ErrUnreachable) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", fault.ErrUnreachable, err)
+}
+
+// tally bounds the recovery of one exchange.
+type tally struct{ silences, mishaps int }
+
+// count takes the error of a round that brought no reply, or nil if it brought
+// an unwanted frame. It returns an error if the exchange must end.
+func (t *tally) count(ctx context.Context, p patience, err error) error {
+	switch {
+	case errors.Is(err, errSilence):
+		if t.silences++; t.silences >= p.waits {
+			return err
+		}
+	case err == nil || errors.Is(err, errDamaged):
+		if t.mishaps++; t.mishaps >= maxMishaps {
+			return fmt.Errorf("%w: %d frames were damaged or refused", errLine, t.mishaps)
+		}
+	default:
+		return err
+	}
+	trace.Step(ctx, "GemCore recovery", slog.Int("silences", t.silences), slog.Int("mishaps", t.mishaps))
+	return nil
+}
+
+// readFrame reads until missing, given the bytes so far, asks for no more.
+func readFrame(ctx context.Context, line *wire.Line, wait time.Duration, missing func(frame []byte) int) ([]byte, error) {
+	var frame []byte
+	for want := 1; want > 0; want, wait = missing(frame), charTimeout {
+		frame = append(frame, make([]byte, want)...)
+		n, err := line.Read(ctx, frame[len(frame)-want:], wait)
+		switch {
+		case errors.Is(err, fault.ErrParity): // a framing error, on this line
+			return nil, errDamaged
+		case err != nil:
+			return nil, err
+		case n == 0 && len(frame) == 1:
+			return nil, errSilence
+		case n < want:
+			return nil, errDamaged
+		}
+	}
+	return frame, nil
+}
+
+// settle follows a frame that was read with the outcome err. The frame counts
+// as damaged if more comes within quiet. After a damaged frame, it waits until
+// the line has fallen silent, so that the next frame answers the next question.
+func settle(ctx context.Context, line *wire.Line, quiet time.Duration, err error) error {
+	if err == nil {
+		var more int
+		if more, err = line.Drain(ctx, quiet); err == nil && more > 0 {
+			err = errDamaged
+		}
+	}
+	if errors.Is(err, errDamaged) {
+		if _, err := line.Drain(ctx, charTimeout); err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+// checksum is GBP's EDC and TLP224's LRC.
+func checksum(message []byte) byte {
+	var sum byte
+	for i := range message {
+		sum ^= message[i]
+	}
+	return sum
+}
+
+// seal frames a message behind a header: with its length, and the checksum.
+func seal(message []byte, header ...byte) []byte {
+	frame := append(append(header, byte(len(message))), message...)
+	return append(frame, checksum(frame))
+}

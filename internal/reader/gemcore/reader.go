@@ -1,0 +1,132 @@
+// Package gemcore drives readers with Gemplus's GemCore firmware, such as the
+// GemPC 410. The firmware runs T=0 and T=1 itself, and has two card interfaces.
+//
+// Section names in comments are those of "GemCore ChipSet Controller Software",
+// version 2.0.
+package gemcore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"scardgw/engine"
+	"scardgw/internal/fault"
+	"scardgw/internal/reader/wire"
+)
+
+// Transport is the framing on the serial line.
+type Transport uint8
+
+// GBP can recover from any single fault of the line. TLP224 cannot.
+const (
+	GBP Transport = iota
+	TLP224
+)
+
+func (t Transport) String() string {
+	if t == TLP224 {
+		return "TLP224"
+	}
+	return "GBP"
+}
+
+// Voltage is the supply for processor cards. Memory cards get 5 V, so they are
+// not tried under Voltage3.
+type Voltage uint8
+
+// With VoltageAuto the firmware chooses.
+const (
+	Voltage5 Voltage = iota
+	Voltage3
+	VoltageAuto
+)
+
+// Options are a reader's settings. The zero value is GBP, 9600 bps and 5 V.
+type Options struct {
+	Transport Transport
+	// MaxBaud bounds the rate to the reader, and the rate that PTS asks of a
+	// card. Up to 9600, neither is raised.
+	MaxBaud int
+	Voltage Voltage
+}
+
+// controlTimeout bounds work that needs no card, recovery included.
+const controlTimeout = 1900 * time.Millisecond
+
+// Reader is an open device. Calls on it and on its slots must not overlap.
+type Reader struct {
+	link     link
+	opts     Options
+	firmware string
+	slots    [2]slot
+}
+
+// Open finds the reader at whatever rate it was left, and sets the rate that
+// opts allow. If it fails, the caller closes the port.
+func Open(ctx context.Context, port wire.Port, opts Options) (*Reader, error) {
+	if opts.Transport > TLP224 || opts.Voltage > VoltageAuto {
+		return nil, errors.New("unknown GemCore transport or voltage")
+	}
+	line := wire.New(port)
+	r := &Reader{link: link{line: line, transport: &gbp{line: line}}, opts: opts}
+	if opts.Transport == TLP224 {
+		r.link.transport = &tlp{line: line}
+	}
+	for i := range r.slots {
+		r.slots[i] = slot{link: &r.link, opts: opts, number: byte(i)}
+	}
+	if err := r.link.search(ctx); err != nil {
+		return nil, fmt.Errorf("looking for a GemCore reader by %s: %w", opts.Transport, err)
+	}
+	if err := r.link.chooseRate(ctx, opts.MaxBaud); err != nil {
+		return nil, fmt.Errorf("setting the line speed: %w", err)
+	}
+	if err := r.readFirmware(ctx); err != nil {
+		return nil, fmt.Errorf("reading the firmware version: %w", err)
+	}
+	return r, nil
+}
+
+func versionRequest() request { return control(1+16, 0x22, 0x05, 0x3F, 0xE0, 0x10) }
+
+func (r *Reader) readFirmware(ctx context.Context) error {
+	version, err := r.link.call(ctx, versionRequest())
+	if err != nil {
+		return unreachable(err)
+	}
+	if version.status != statusOK {
+		return &statusError{version.status, fault.ErrWrongReader}
+	}
+	r.firmware = strings.TrimSpace(strings.Map(func(c rune) rune {
+		if c < ' ' || c > '~' {
+			return ' '
+		}
+		return c
+	}, string(version.data)))
+	return nil
+}
+
+// Slot returns card interface 0 or 1.
+func (r *Reader) Slot(index int) (engine.Slot, error) {
+	if index < 0 || index >= len(r.slots) {
+		return nil, fmt.Errorf("a GemCore reader has %d slots, and no slot %d", len(r.slots), index+1)
+	}
+	return &r.slots[index], nil
+}
+
+// String names the model, its firmware and the line's setting.
+func (r *Reader) String() string {
+	return fmt.Sprintf("Gemplus GemCore, firmware %s, %s at %d bps", r.firmware, r.opts.Transport, r.link.rate())
+}
+
+// Close returns a working reader to 9600 bps, where other programs look for it,
+// and closes the port.
+func (r *Reader) Close() error {
+	if r.link.inStep && r.link.rate() != defaultRate {
+		_ = r.link.orderRate(context.Background(), defaultRate) // Open finds it at any rate
+	}
+	return r.link.line.Close()
+}

@@ -1,0 +1,295 @@
+package gemcore
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
+	"scardgw/internal/memcard"
+	"scardgw/internal/reader/wire"
+	"scardgw/internal/trace"
+)
+
+// cardType is the argument of Define Card Type.
+type cardType byte
+
+const (
+	typeProcessor cardType = 0x02
+	typeThreeWire cardType = 0x08
+	typeTwoWire   cardType = 0x09
+)
+
+// The high half of Power Up's CFG byte. The low half is the voltage class.
+const (
+	cfgNoPTS     = 0x10
+	cfgManualPTS = 0xF0
+)
+
+const (
+	// offTime is the least time without power before a cold reset.
+	offTime = 10 * time.Millisecond
+	// ptsTime is for a card that ignores PTS, and for the reset after that.
+	ptsTime = 1500 * time.Millisecond
+	// resetAttempts bounds how often a line fault starts a reset afresh.
+	resetAttempts = 3
+)
+
+var errNotFollowed = errors.New("the change of protocol or rate failed")
+
+func (v Voltage) class() byte {
+	return [...]byte{Voltage5: 0x01, Voltage3: 0x02, VoltageAuto: 0x03}[v]
+}
+
+// Reset cannot see an ATR arrive, as the firmware reports it whole. So one that
+// is not complete by giveUp looks like a silent reader.
+func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	s.transmit, s.link.giveUp = nil, giveUp
+	defer func() { s.link.giveUp = time.Time{} }()
+	for attempt := 1; ; attempt++ {
+		atr, err := s.identify(ctx, giveUp)
+		if !errors.Is(err, errLine) {
+			return atr, err
+		}
+		if attempt == resetAttempts || time.Now().After(giveUp) {
+			return nil, unreachable(err)
+		}
+	}
+}
+
+// identify tries the card as each type in turn: the firmware cannot tell them apart.
+func (s *slot) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	if err := s.leaveTLPMode(ctx); err != nil {
+		return nil, err
+	}
+	atr, err := s.startProcessor(ctx, s.opts.MaxBaud, giveUp)
+	if errors.Is(err, errNotFollowed) {
+		trace.Warn(ctx, "staying at 9600 bps with this card", slog.String("cause", err.Error()))
+		atr, err = s.startProcessor(ctx, iso7816.BaseRate, giveUp)
+	}
+	if !mayBeMemory(err) || s.opts.Voltage == Voltage3 || time.Now().After(giveUp) {
+		return atr, err
+	}
+	memory := memcard.New(&bus{slot: s})
+	header, memoryErr := memory.Reset(ctx)
+	switch {
+	case memoryErr == nil:
+		s.transmit = memory.Transmit
+		return header, nil
+	case endsSearch(memoryErr):
+		return nil, memoryErr
+	}
+	return nil, err
+}
+
+// endsSearch reports whether err says more than that the card is of another type.
+func endsSearch(err error) bool {
+	return errors.Is(err, fault.ErrNoCard) || errors.Is(err, fault.ErrUnreachable) || errors.Is(err, errLine)
+}
+
+// mayBeMemory reports whether a power-up failed as it does with a memory card,
+// which is mute or clocks out something that is no ATR.
+func mayBeMemory(err error) bool {
+	failed, ok := errors.AsType[*statusError](err)
+	return ok && errors.Is(err, fault.ErrNoATR) && failed.status != statusShortCircuit
+}
+
+// leaveTLPMode stops the firmware from padding ATRs. It comes before every
+// reset, as a reader that has restarted is back in that mode. The first time
+// may disable the command itself (Set Mode, note 1).
+func (s *slot) leaveTLPMode(ctx context.Context) error {
+	r, err := s.link.call(ctx, control(2, 0x01, 0x00, 0x01))
+	if err == nil && r.status != statusOK && !r.unknownToFirmware() {
+		err = &statusError{r.status, fault.ErrUnreachable}
+	}
+	if err != nil {
+		return fmt.Errorf("setting the reader's mode: %w", err)
+	}
+	return nil
+}
+
+// step runs a command that must succeed for a card to be readied.
+func (s *slot) step(ctx context.Context, name string, req request) error {
+	r, err := s.link.call(ctx, req)
+	if err == nil && r.status != statusOK {
+		err = r.resetError()
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	return nil
+}
+
+// rest leaves the card off for a cold reset, and sets the type for that.
+func (s *slot) rest(ctx context.Context, t cardType) error {
+	if err := s.step(ctx, "powering the card down", control(1, s.code(cmdPowerDown))); err != nil {
+		return err
+	}
+	off := time.Now()
+	define := []byte{s.code(cmdType), byte(t)}
+	if s.number == 1 {
+		define = append(define, 0x01)
+	}
+	if err := s.step(ctx, "defining the card type", control(1, define...)); err != nil {
+		return err
+	}
+	return unreachable(wire.Sleep(ctx, offTime-time.Since(off)))
+}
+
+// powerRequest is not repeatable: a second one would be a warm reset.
+func (s *slot) powerRequest(args ...byte) request {
+	command := append([]byte{s.code(cmdPowerUp)}, args...)
+	return request{command: command, public: len(command), patience: forPowerUp}
+}
+
+// answer is what a power-up gave.
+type answer struct {
+	iso7816.ATR
+	status status
+}
+
+func (s *slot) powerUp(ctx context.Context) (answer, error) {
+	r, err := s.link.call(ctx, s.powerRequest(cfgNoPTS|s.opts.Voltage.class()))
+	if err == nil && r.unknownToFirmware() && s.opts.Voltage != Voltage3 {
+		r, err = s.link.call(ctx, s.powerRequest()) // older firmware has no CFG, and only 5 V
+	}
+	if err != nil {
+		return answer{}, fmt.Errorf("powering the card up: %w", err)
+	}
+	atr, err := iso7816.ParseATR(r.data)
+	switch {
+	case err == nil && (r.status == statusOK || r.status == statusBadTCK || r.status == statusUnsupported):
+		return answer{atr, r.status}, nil
+	case r.status == statusOK:
+		return answer{}, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
+	}
+	return answer{}, fmt.Errorf("%w: %w", r.status.meaning().atReset, r.resetError())
+}
+
+// coldReset reads an ATR with a wrong TCK again. The same bytes twice are the
+// card's own.
+func (s *slot) coldReset(ctx context.Context) (answer, error) {
+	var flawed []byte
+	for range resetAttempts {
+		if err := s.rest(ctx, typeProcessor); err != nil {
+			return answer{}, err
+		}
+		a, err := s.powerUp(ctx)
+		if err != nil || a.Check != iso7816.CheckWrong {
+			return a, err
+		}
+		if bytes.Equal(a.Raw, flawed) {
+			trace.Warn(ctx, "the card's ATR has a wrong check byte", trace.Hex("atr", flawed))
+			return a, nil
+		}
+		flawed = a.Raw
+	}
+	return answer{}, fmt.Errorf("%w: it is damaged, and differs from one reset to the next", fault.ErrNoATR)
+}
+
+// startProcessor readies a processor card, at no more than limit bps unless it
+// insists on its own rate.
+func (s *slot) startProcessor(ctx context.Context, limit int, giveUp time.Time) ([]byte, error) {
+	a, err := s.coldReset(ctx)
+	if err == nil && a.status == statusUnsupported && a.Specific != nil && a.Specific.Changeable {
+		a, err = s.powerUp(ctx) // a warm reset leads to negotiable mode (7816-3, 6.3.1)
+	}
+	if err != nil {
+		return nil, err
+	}
+	protocol, ok := a.Choose()
+	switch {
+	case !ok:
+		return nil, fmt.Errorf("%w: the card speaks %s", fault.ErrUnsupported, protocol)
+	case a.status == statusUnsupported && a.Specific != nil:
+		return nil, fmt.Errorf("%w: the card insists on TA1 %02X", fault.ErrUnsupported, byte(a.Speed))
+	}
+	pts := iso7816.PPS{Protocol: protocol, Speed: iso7816.DefaultSpeed}
+	if a.Specific == nil && !bytes.Equal(a.Raw, s.slowATR) && time.Until(giveUp) > ptsTime {
+		pts.Speed = fastest(a.Speed, limit)
+	}
+	if initial, _ := a.Initial(); pts.Speed != iso7816.DefaultSpeed || protocol != initial {
+		if err := s.negotiate(ctx, a, pts); err != nil {
+			return nil, err
+		}
+	}
+	if err := s.ready(ctx, a, pts); err != nil {
+		return nil, err
+	}
+	return a.Raw, nil
+}
+
+// fastest keeps the card's F, and lowers D to one of Table 1, which has 1 to 16
+// in powers of two.
+func fastest(offered iso7816.Speed, limit int) iso7816.Speed {
+	f := max(offered&0xF0, 0x10) // codes 0 and 1 are both 372
+	for speed := f | 5; speed > f; speed-- {
+		if rate := speed.Rate(); speed.D() <= offered.D() && rate > iso7816.BaseRate && rate <= limit {
+			return speed
+		}
+	}
+	return iso7816.DefaultSpeed
+}
+
+// negotiate uses manual PTS. The automatic kind knows no limit, prefers T=1 to
+// the card's first offer, and has been seen to break cards.
+func (s *slot) negotiate(ctx context.Context, a answer, pts iso7816.PPS) error {
+	// The firmware takes PTS0 to PCK, so CFG stands in place of PTSS.
+	args := pts.Bytes()
+	args[0] = cfgManualPTS | s.opts.Voltage.class()
+	r, err := s.link.call(ctx, s.powerRequest(args...))
+	switch {
+	case err != nil:
+		return fmt.Errorf("sending PTS: %w", err)
+	case r.status == statusOK:
+		return nil
+	case errors.Is(r.resetError(), fault.ErrNoCard):
+		return r.resetError()
+	}
+	s.slowATR = a.Raw
+	return fmt.Errorf("%w: %w: %w", fault.ErrUnsupported, errNotFollowed, &statusError{status: r.status})
+}
+
+// ready asks the firmware whether it has kept the card on, which after a
+// complaint about the ATR is not certain, and which protocol it runs.
+func (s *slot) ready(ctx context.Context, a answer, pts iso7816.PPS) error {
+	stat, err := s.stat(ctx)
+	switch {
+	case err != nil:
+		return fmt.Errorf("reading the card status: %w", err)
+	case stat&statInserted == 0:
+		return fault.ErrNoCard
+	case stat&statPowered == 0 && a.status == statusOK:
+		return fmt.Errorf("%w: the card has lost its power", fault.ErrNoATR)
+	case stat&statPowered == 0:
+		return fmt.Errorf("%w: the reader refuses it: %s", a.status.meaning().atReset, a.status.meaning().text)
+	}
+	protocol, transmit := iso7816.T0, transmitter(s.transmitT0)
+	if stat&statT1 != 0 {
+		protocol, transmit = iso7816.T1, s.transmitT1
+	}
+	if s.transmit = transmit; pts.Speed != iso7816.DefaultSpeed {
+		s.transmit = s.onTrial(transmit, a.Raw)
+	}
+	trace.Step(ctx, "protocol chosen", slog.String("protocol", protocol.String()), trace.Hex("pts", pts.Bytes()))
+	return nil
+}
+
+// onTrial watches a card's first command at a negotiated rate. Some cards agree
+// to a rate that they cannot keep, and the firmware has no way to show that
+// sooner. Such a card stays at 9600 bps from its next reset.
+func (s *slot) onTrial(transmit transmitter, atr []byte) transmitter {
+	return func(ctx context.Context, apdu []byte) ([]byte, error) {
+		response, err := transmit(ctx, apdu)
+		if failed, ok := errors.AsType[*statusError](err); ok && failed.cause == nil {
+			s.slowATR = atr
+		} else if err == nil {
+			s.transmit = transmit
+		}
+		return response, err
+	}
+}

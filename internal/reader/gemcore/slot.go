@@ -1,0 +1,105 @@
+package gemcore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"scardgw/engine"
+	"scardgw/internal/fault"
+)
+
+// The card interface commands, for card #0.
+const (
+	cmdPowerDown = 0x11
+	cmdPowerUp   = 0x12
+	cmdOutput    = 0x13
+	cmdInput     = 0x14
+	cmdExchange  = 0x15
+	cmdType      = 0x17
+	cmdStatus    = 0x17 // the same code, without arguments
+)
+
+// The bits of STAT, in the reply to Card Status.
+const (
+	statPowered  = 0x02
+	statInserted = 0x04
+	statT1       = 0x08
+)
+
+// slot is one card interface.
+type slot struct {
+	link   *link
+	opts   Options
+	number byte
+
+	// transmit reaches the card that Reset readied. It is nil once that card
+	// is off or gone.
+	transmit transmitter
+	// slowATR is that of the card in the slot, if it has failed at a higher rate.
+	slowATR []byte
+}
+
+type transmitter func(ctx context.Context, apdu []byte) ([]byte, error)
+
+// code returns a command's code for this interface.
+func (s *slot) code(command byte) byte { return command | s.number<<3 }
+
+// stat returns STAT.
+func (s *slot) stat(ctx context.Context) (byte, error) {
+	r, err := s.link.call(ctx, control(1+6, s.code(cmdStatus)))
+	switch {
+	case err != nil:
+		return 0, err
+	case r.status == statusAbsent:
+		return 0, nil
+	case r.status != statusOK:
+		return 0, &statusError{r.status, fault.ErrUnreachable}
+	case len(r.data) == 0 || r.data[0]>>4 != s.number:
+		return 0, unreachable(errors.New("the card status is not that of this slot"))
+	}
+	return r.data[0], nil
+}
+
+// Status knows the same card by its power, which the firmware cuts when a card
+// is removed. Of a card that is off, it cannot tell.
+func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
+	ctx, cancel := context.WithTimeout(ctx, controlTimeout)
+	defer cancel()
+	switch stat, err := s.stat(ctx); {
+	case err != nil:
+		return engine.NoCard, fmt.Errorf("reading the card status: %w", unreachable(err))
+	case stat&statInserted == 0:
+		s.transmit, s.slowATR = nil, nil
+		return engine.NoCard, nil
+	case stat&statPowered == 0 || s.transmit == nil:
+		s.transmit = nil
+		return engine.NewCard, nil
+	}
+	return engine.SameCard, nil
+}
+
+func (s *slot) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if s.transmit == nil {
+		return nil, fmt.Errorf("%w: the card has not been reset", fault.ErrNotSent)
+	}
+	response, err := s.transmit(ctx, apdu)
+	if err != nil && !errors.Is(err, fault.ErrBadAPDU) {
+		s.transmit = nil
+	}
+	return response, err
+}
+
+func (s *slot) PowerOff(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, controlTimeout)
+	defer cancel()
+	s.transmit = nil
+	r, err := s.link.call(ctx, control(1, s.code(cmdPowerDown)))
+	if err == nil && r.status != statusOK && !errors.Is(r.resetError(), fault.ErrNoCard) {
+		err = &statusError{status: r.status}
+	}
+	if err != nil {
+		return fmt.Errorf("powering the card down: %w", unreachable(err))
+	}
+	return nil
+}
