@@ -206,6 +206,10 @@ func deviceDifference(a, b Reader) (key string) {
 		return "allow-model"
 	case a.Transport != b.Transport:
 		return "transport"
+	case a.Voltage != b.Voltage:
+		return "voltage"
+	case a.Clock != b.Clock:
+		return "clock"
 	}
 	return ""
 }

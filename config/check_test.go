@@ -81,7 +81,7 @@ func TestNamesAndListenersAreUnique(t *testing.T) {
 func TestSharedDevices(t *testing.T) {
 	const first, second = "reader: 'gemcore:/dev/x'", "reader: 'gemcore:/dev/x', slot: 2"
 	run(t, map[string]refusal{
-		"two slots":          {two(first, second+", busy-timeout: 1s, voltage: 3"), ""},
+		"two slots":          {two(first, second+", busy-timeout: 1s"), ""},
 		"two simulators":     {two("reader: sim", "reader: sim"), ""},
 		"one slot twice":     {two(first, first), "gw.yaml:3: reader: slot 1 of /dev/x is already in use (gw.yaml:2: reader)"},
 		"COM spellings":      {two("reader: 'gemcore:com3'", `reader: 'gemcore:\\.\COM3'`), "already in use"},
@@ -91,6 +91,8 @@ func TestSharedDevices(t *testing.T) {
 		"other spelling":     {two("reader: 'gemcore:/dev/./x'", second), "their reader must be the same"},
 		"other rate":         {two(first+", max-baud: 19200", second), "their max-baud must be the same (gw.yaml:2: max-baud)"},
 		"other transport":    {two(first, second+", transport: tlp224"), "their transport must be the same"},
+		"other voltage":      {two(first, second+", voltage: 3"), "their voltage must be the same"},
+		"other clock":        {two(first, second+", clock: 1.84"), "their clock must be the same"},
 		"other models":       {two(first, second+", allow-model: twin"), "their allow-model must be the same"},
 		"models reordered":   {two(first+", allow-model: [a, b]", second+", allow-model: [B, A]"), ""},
 		"reader and serial":  {args("--reader=towitoko:COM1 --serial=com1"), "--serial: com1 is already in use (--reader)"},

@@ -69,9 +69,9 @@ var settings = []setting{
 		}},
 	{"transport", inherited, single, "", "the `FRAMING` of a GemCore reader: gbp or tlp224 (default: gbp)",
 		field(optional(oneOf("", TransportGBP, TransportTLP224)), func(r *Reader) *Transport { return &r.Transport })},
-	{"voltage", inherited, single, "", "the card's supply in `VOLTS`, where the reader has a choice: 5, 3 or auto",
+	{"voltage", inherited, single, "", "the card's supply in `VOLTS` on a GemCore or TDA8006: 5, 3 or auto (default: 5)",
 		field(optional(oneOf("v", Voltage5, Voltage3, VoltageAuto)), func(r *Reader) *Voltage { return &r.Voltage })},
-	{"clock", inherited, single, "", "the card's clock in `MHZ` on a TDA8006: 1.84, 3.68 or 7.37",
+	{"clock", inherited, single, "", "the card's clock in `MHZ` on a TDA8006: 1.84, 3.68 or 7.37 (default: 3.68)",
 		field(optional(oneOf("mhz", Clock184, Clock368, Clock737)), func(r *Reader) *Clock { return &r.Clock })},
 
 	{"listen", own, list, "127.0.0.1:9100", "take S-CARD lines on `HOST:PORT` (repeatable; empty for no TCP)",

@@ -1,0 +1,57 @@
+# Prometheus alert rules for scardgw. They expect the scrape job to be named
+# scardgw. Test changes with: promtool test rules alerts_test.yml
+groups:
+  - name: scardgw
+    rules:
+      - alert: ScardGatewayDown
+        expr: up{job="scardgw"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: Gateway {{ $labels.instance }} does not answer.
+          description: Check its host, then its log.
+
+      - alert: ScardGatewaysMissing
+        expr: absent(up{job="scardgw"})
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Prometheus knows of no gateway.
+          description: Check the targets of the scrape job named scardgw.
+
+      - alert: ScardReaderDown
+        expr: scard_reader_up == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: Reader {{ $labels.reader }} on {{ $labels.instance }} is down.
+          description: The gateway's status page and log give the cause.
+
+      # A loose plug is never out for long enough to raise ScardReaderDown.
+      - alert: ScardReaderFlapping
+        expr: changes(scard_reader_up[30m]) >= 6
+        labels:
+          severity: warning
+        annotations:
+          summary: Reader {{ $labels.reader }} on {{ $labels.instance }} comes and goes.
+          description: Check its cable, its USB adapter and its power.
+
+      # One or two are normal: a card that is pulled out too early gives one.
+      - alert: ScardExchangeFailures
+        expr: increase(scard_errors_total{code="0x22"}[10m]) >= 3
+        labels:
+          severity: warning
+        annotations:
+          summary: Exchanges fail on reader {{ $labels.reader }} on {{ $labels.instance }}.
+          description: The card may or may not have run those commands. Check its contacts and the reader's cable.
+
+      - alert: ScardPrinterFailures
+        expr: increase(scard_printer_failures_total[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Print jobs fail for reader {{ $labels.reader }} on {{ $labels.instance }}.
+          description: The printer was out of reach or dropped the link. The gateway does not send a job again.
