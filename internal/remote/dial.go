@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"scardgw/internal/textfile"
-	"scardgw/scard"
 )
 
 const (
@@ -42,8 +41,7 @@ func Dial(ctx context.Context, o Options) (*Session, error) {
 	if err != nil {
 		return nil, &kindError{ErrBadOption, err}
 	}
-	limit := min(o.Timeout, maxConnectTime)
-	bounded, cancel := context.WithTimeout(ctx, limit)
+	bounded, cancel := context.WithTimeout(ctx, min(o.Timeout, maxConnectTime))
 	defer cancel()
 	dial := new(net.Dialer).DialContext
 	if config != nil {
@@ -56,7 +54,7 @@ func Dial(ctx context.Context, o Options) (*Session, error) {
 		}
 		return nil, connectError(addr, err, config != nil)
 	}
-	return &Session{client: scard.NewClient(&releasingConn{Conn: conn}), addr: addr, timeout: o.Timeout}, nil
+	return newSession(conn, addr, o.Timeout), nil
 }
 
 func (o Options) resolve() (addr string, config *tls.Config, err error) {

@@ -53,6 +53,10 @@ type Session struct {
 	answered bool // the gateway has replied at least once
 }
 
+func newSession(conn net.Conn, addr string, timeout time.Duration) *Session {
+	return &Session{client: scard.NewClient(&releasingConn{Conn: conn}), addr: addr, timeout: timeout}
+}
+
 // ATR resets the card and returns its answer to reset.
 func (s *Session) ATR(ctx context.Context) ([]byte, error) {
 	return s.call(ctx, s.client.ATR)
@@ -72,7 +76,8 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 	}
 	bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.timeout)
 	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })()
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })
+	defer stop()
 
 	payload, err := send(bounded)
 	first := !s.answered
@@ -89,7 +94,7 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 		err = fmt.Errorf("no reply within %s of the interrupt", grace)
 	case errors.Is(err, context.DeadlineExceeded):
 		err = fmt.Errorf("no reply within %s (--timeout)", s.timeout)
-	case first:
+	case first: // how a gateway turns a client away
 		err = fmt.Errorf("%w (check the port, whether the gateway wants --tls or --tls-cert, and its --allow list)", err)
 	}
 	return nil, fmt.Errorf("%w: %w", ErrUnknown, err)
