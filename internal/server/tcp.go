@@ -154,6 +154,7 @@ func (c *connection) take(b []byte) {
 // drain reads what the client has queued, and runs none of it. To close with
 // unread input would be a reset, which can destroy the last reply.
 func (c *connection) drain() {
+	c.scanner.Scan(c.guard.release())
 	for limit := time.Now().Add(drainLimit); time.Now().Before(limit); {
 		_ = c.raw.SetReadDeadline(time.Now().Add(drainPause))
 		n, err := c.conn.Read(c.buf)
