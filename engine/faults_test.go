@@ -82,6 +82,22 @@ func randomSetup(rng *rand.Rand) (setup, []sim.FaultKind) {
 	return s, append(kinds, sim.Repeat)
 }
 
+// withoutSplices never cuts the answers to a repeated block. The first would run
+// into the second, and one such mixture in 256 has a good LRC. No host can see
+// that, and no card can cause it: it does not hear a block while it is sending.
+func withoutSplices(faults sim.Faults) sim.Faults {
+	var repeated bool
+	return func(dir sim.Direction, message []byte) sim.Fault {
+		fault := faults(dir, message)
+		if dir == sim.ToReader {
+			repeated = fault.Kind == sim.Repeat
+		} else if repeated && fault.Kind == sim.Cut {
+			fault.Kind = sim.Lose
+		}
+		return fault
+	}
+}
+
 // TestRandomFaults checks the promise that matters most: each reply is the
 // card's true reply or a NAK, no command runs twice, and every exchange ends.
 func TestRandomFaults(t *testing.T) {
@@ -97,7 +113,7 @@ func TestRandomFaults(t *testing.T) {
 			}
 			return pick(w.rng, card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter)
 		}
-		s.line.Faults = sim.RandomFaults(seed, pick(rng, 0.01, 0.03, 0.1), append(slices.Repeat(kinds, 10), sim.Remove)...)
+		s.line.Faults = withoutSplices(sim.RandomFaults(seed, pick(rng, 0.01, 0.03, 0.1), append(slices.Repeat(kinds, 10), sim.Remove)...))
 		run(t, s, func(t *testing.T, r *rig, c client) {
 			for i := range perSeed {
 				apdu := randomAPDU(rng)

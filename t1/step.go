@@ -1,7 +1,6 @@
 package t1
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"log/slog"
@@ -115,10 +114,9 @@ func (c *Conn) roundTrip(ctx context.Context, out block, stretch int) (block, er
 		// Not traced: out of step, what looks like a prologue may be data.
 		return block{}, err
 	}
-	if in.pcb.isI() && (len(in.inf) == 0 || bytes.Contains(raw[1:], raw[:prologue])) {
-		// An LRC lets two accidents through too often: a damaged LEN that reads
-		// as 00, and a cut block that runs into its own repetition. The bytes
-		// that are still in flight give both away.
+	if in.pcb.isI() && len(in.inf) == 0 {
+		// Where parity errors go unreported, a damaged LEN reads as 00, and one
+		// such block in 256 has a good LRC. Its other bytes give it away.
 		if n, err := c.link.Receive(ctx, c.buf[len(raw):][:1], min(c.cfg.CharWait, maxSettle)); n > 0 {
 			return block{}, errCut
 		} else if err != nil {

@@ -21,9 +21,13 @@ func newRootCommand() *cobra.Command {
 	}
 	root.SetVersionTemplate("scardgw {{.Version}}\n")
 	root.AddCommand(
+		newServeCommand(),
+		newSimCommand(),
+		newDoctorCommand(),
 		newATRCommand(),
 		newSendCommand(),
 		newRunCommand(),
+		newDumpCommand(),
 		newVersionCommand(),
 	)
 	return root

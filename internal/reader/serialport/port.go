@@ -149,6 +149,3 @@ func (p *Port) closeNow() error {
 	defer p.extra.close()
 	return p.port.Close()
 }
-
-// List returns the system's serial ports. It sends nothing to any of them.
-func List() ([]string, error) { return serial.GetPortsList() }

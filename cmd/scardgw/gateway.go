@@ -1,0 +1,202 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os/signal"
+	"sync"
+	"syscall"
+
+	"scardgw/config"
+	"scardgw/engine"
+	"scardgw/internal/printer"
+	"scardgw/internal/reader"
+	"scardgw/internal/server"
+	"scardgw/internal/status"
+	"scardgw/metrics"
+)
+
+// readerPlan is a reader whose settings have passed every check.
+type readerPlan struct {
+	config.Reader
+	open reader.Open
+	tls  *tls.Config
+}
+
+// planReaders makes the checks that need a driver or a file. It opens no device.
+func planReaders(cfg config.Config) ([]readerPlan, error) {
+	var pool reader.Pool
+	var plans []readerPlan
+	for _, r := range cfg.Readers {
+		plan := readerPlan{Reader: r}
+		var err error
+		if plan.open, err = pool.Prepare(r); err == nil && r.TLS.CertFile != "" {
+			plan.tls, err = server.LoadTLS(r.TLS.CertFile, r.TLS.KeyFile, r.TLS.ClientCAFile)
+		}
+		if err != nil && len(cfg.Readers) > 1 {
+			err = fmt.Errorf("%q in readers: %w", r.Name, err)
+		}
+		if err != nil {
+			return nil, err
+		}
+		plans = append(plans, plan)
+	}
+	return plans, nil
+}
+
+// gateway is the parts of a running process.
+type gateway struct {
+	cfg      config.Config
+	log      *slog.Logger
+	registry *metrics.Registry
+	limit    *server.Limit
+
+	listeners map[string][]net.Listener // by reader name
+	printers  map[config.Printer]*printer.Printer
+	engines   []*engine.Engine
+	pages     []*status.Reader
+}
+
+// runGateway serves until ctx ends or a listener fails.
+func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger) error {
+	// A closed log pipe must not kill the gateway in the middle of a command.
+	signal.Ignore(syscall.SIGPIPE)
+	g := &gateway{
+		cfg: cfg, log: log,
+		registry:  metrics.New(buildVersion()),
+		limit:     server.NewLimit(cfg.MaxConnections),
+		listeners: map[string][]net.Listener{},
+		printers:  map[config.Printer]*printer.Printer{},
+	}
+	defer g.close()
+
+	// Every address is bound before any reader is touched.
+	metricsListener, err := g.bind()
+	if err != nil {
+		return err
+	}
+	if cfg.LogCardData {
+		log.Warn("--log-card-data is on: traces hold card data")
+	}
+	var jobs []func(context.Context) error
+	for _, plan := range plans {
+		jobs = append(jobs, g.addReader(plan).Serve)
+	}
+	if metricsListener != nil {
+		log.Info("serving metrics and the status page", "url", "http://"+metricsListener.Addr().String()+"/")
+		page := status.Config{Version: buildVersion(), Metrics: g.registry.Handler(), Readers: g.pages}
+		jobs = append(jobs, func(ctx context.Context) error { return status.Serve(ctx, metricsListener, page, log) })
+	}
+	return runTogether(ctx, jobs)
+}
+
+func (g *gateway) bind() (metricsListener net.Listener, err error) {
+	for _, r := range g.cfg.Readers {
+		for _, addr := range r.Listen {
+			l, err := bindAddress("listen", addr)
+			if err != nil {
+				return nil, err
+			}
+			g.listeners[r.Name] = append(g.listeners[r.Name], l)
+		}
+	}
+	if g.cfg.MetricsListen == "" {
+		return nil, nil
+	}
+	return bindAddress("metrics-listen", g.cfg.MetricsListen)
+}
+
+func bindAddress(flag string, addr config.Address) (net.Listener, error) {
+	l, err := net.Listen("tcp", string(addr))
+	if errors.Is(err, syscall.EADDRINUSE) {
+		// 9100 is also the default of Prometheus's node exporter.
+		return nil, fmt.Errorf("%s is in use by another program; stop that, or choose another address with --%s", addr, flag)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("--%s: %w", flag, err)
+	}
+	return l, nil
+}
+
+func (g *gateway) addReader(plan readerPlan) *server.Server {
+	log := g.log.With("reader", plan.Name)
+	if plan.Defaulted {
+		log.Warn("no reader is configured, so this gateway serves a SIMULATED card; name a real one with --reader")
+	}
+	e := engine.New(engine.Config{
+		Open: plan.open, Logger: log, LogCardData: g.cfg.LogCardData,
+		BusyTimeout: plan.BusyTimeout, IdleTimeout: plan.IdleTimeout, CommandTimeout: plan.CommandTimeout,
+	})
+	page := status.NewReader(plan.Name, e.State)
+	g.engines, g.pages = append(g.engines, e), append(g.pages, page)
+	for _, l := range g.listeners[plan.Name] {
+		log.Info("listening for S-CARD lines", "addr", l.Addr().String(), "tls", plan.tls != nil)
+	}
+	return server.New(server.Config{
+		Engine: e, Listeners: g.listeners[plan.Name], TLS: plan.tls, Allow: plan.Allow,
+		Serial:  server.SerialPort(plan.Serial),
+		Printer: g.printer(plan.Printer), ApplName: plan.ApplName,
+		Limit: g.limit, Observe: page.Record, Logger: log,
+		Metrics: g.registry.Reader(plan.Name, func() (bool, bool) {
+			state := e.State()
+			return state.ReaderUp, state.CardPresent
+		}),
+	})
+}
+
+// printer returns one printer for all the readers that name it, or nil for none.
+func (g *gateway) printer(cfg config.Printer) *printer.Printer {
+	switch {
+	case g.printers[cfg] != nil:
+	case cfg.Address != "":
+		g.printers[cfg] = printer.TCP(string(cfg.Address))
+	case cfg.Serial.Device != "":
+		g.printers[cfg] = printer.Serial(cfg.Serial.Device, cfg.Serial.Mode)
+	}
+	return g.printers[cfg]
+}
+
+// close runs when no command is in progress, so no slot keeps another from
+// powering its card off.
+func (g *gateway) close() {
+	var closing sync.WaitGroup
+	for _, listeners := range g.listeners {
+		for _, l := range listeners {
+			_ = l.Close() // open only after a failed start
+		}
+	}
+	for _, e := range g.engines {
+		closing.Go(func() {
+			if err := e.Close(); err != nil {
+				g.log.Warn("closing a reader failed", "cause", err)
+			}
+		})
+	}
+	for _, p := range g.printers {
+		closing.Go(p.Close)
+	}
+	closing.Wait()
+	if len(g.engines) > 0 {
+		g.log.Info("stopped")
+	}
+}
+
+// runTogether runs the jobs until ctx ends, or until one of them does.
+func runTogether(ctx context.Context, jobs []func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	errs := make([]error, len(jobs))
+	var running sync.WaitGroup
+	for i, job := range jobs {
+		running.Go(func() {
+			defer cancel()
+			errs[i] = job(ctx)
+		})
+	}
+	running.Wait()
+	return errors.Join(errs...)
+}

@@ -1,0 +1,48 @@
+package main
+
+import (
+	"io"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"scardgw/config"
+)
+
+func newServeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the gateway",
+		Long: `Run the gateway until SIGTERM or Ctrl-C.
+
+Each setting comes from its flag, or else a variable such as SCARDGW_MAX_BAUD,
+or else the YAML file. Without a reader, the gateway serves a simulated card.`,
+		Example: `  scardgw serve
+  scardgw serve --reader towitoko:/dev/ttyUSB0
+  scardgw serve --reader pcsc: --listen :9100 --allow 192.0.2.0/24
+  scardgw serve --config /etc/scardgw/scardgw.yaml`,
+		Args:              cobra.NoArgs,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := config.Load(cmd.Flags())
+			if err != nil {
+				return badInput(err)
+			}
+			plans, err := planReaders(cfg)
+			if err != nil {
+				return badInput(err)
+			}
+			return runGateway(cmd.Context(), cfg, plans, newLogger(cmd.ErrOrStderr(), cfg))
+		},
+	}
+	config.AddFlags(cmd.Flags())
+	return cmd
+}
+
+func newLogger(w io.Writer, cfg config.Config) *slog.Logger {
+	opts := &slog.HandlerOptions{Level: cfg.LogLevel}
+	if cfg.LogFormat == config.LogJSON {
+		return slog.New(slog.NewJSONHandler(w, opts))
+	}
+	return slog.New(slog.NewTextHandler(w, opts))
+}

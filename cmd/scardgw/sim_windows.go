@@ -1,0 +1,6 @@
+package main
+
+import "os"
+
+// cardSignals is empty, as the simulator has no pseudo-terminal here.
+var cardSignals []os.Signal
