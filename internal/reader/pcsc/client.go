@@ -18,6 +18,8 @@ const (
 	promptly = 1500 * time.Millisecond
 	// powerWait bounds a call that switches a card on or off.
 	powerWait = 5 * time.Second
+	// cardWait bounds a command whose context would allow any time.
+	cardWait = 24 * time.Hour
 )
 
 // client is one connection to pcscd. An error from it is either a [code], or
@@ -109,11 +111,11 @@ func (c *client) greet(ctx context.Context) error {
 }
 
 // transmit has the reader exchange one APDU, or one TPDU under T=0.
-func (c *client) transmit(ctx context.Context, wait time.Duration, card handle, active protocols, apdu []byte) ([]byte, error) {
+func (c *client) transmit(ctx context.Context, card handle, active protocols, apdu []byte) ([]byte, error) {
 	info := protocolInfo{Protocol: active, Size: 8}
 	m := transmitMessage{Card: card, Send: info, CommandLength: uint32(len(apdu)), Receive: info, ResponseLength: iso7816.MaxResponse}
 	var response []byte
-	if err := c.talk(ctx, wait, func() error {
+	if err := c.talk(ctx, cardWait, func() error {
 		if err := c.roundTrip(cmdTransmit, &m, apdu); err != nil || m.Code != success {
 			return err
 		}

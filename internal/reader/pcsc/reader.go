@@ -1,16 +1,18 @@
 package pcsc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
 	"scardgw/internal/t0"
 	"scardgw/internal/trace"
 )
+
+var errOtherCard = errors.New("the card is off, or may have been swapped")
 
 // reader is an [engine.Reader]. It holds the card from Reset to PowerOff.
 type reader struct {
@@ -48,11 +50,14 @@ func (r *reader) state(ctx context.Context) (*readerState, error) {
 // what the event counter misses: a reader that was unplugged and is back.
 func (r *reader) checkCard(ctx context.Context) error {
 	if r.active == 0 {
-		return errors.New("the card is off, or may have been swapped")
+		return cmp.Or(r.client.broken, errOtherCard)
 	}
 	err := r.client.call(ctx, promptly, cmdStatus, &statusMessage{Card: r.card})
 	if err != nil {
 		r.active = 0
+	}
+	if errors.Is(err, cardWasRemoved) {
+		return errOtherCard // not ErrNoCard: another may be in by now
 	}
 	return err
 }
@@ -101,17 +106,13 @@ func (r *reader) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error)
 func (r *reader) exchange(ctx context.Context, command []byte) ([]byte, error) {
 	// A failed transmit never says whether the card got the command, so ask first.
 	if err := r.checkCard(ctx); err != nil {
-		if errors.Is(err, cardWasRemoved) {
-			err = errors.New(err.Error()) // not ErrNoCard: another may be in by now
+		if state, stateErr := r.state(ctx); stateErr == nil && state.Flags&flagPresent == 0 {
+			err = fault.ErrNoCard
 		}
 		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
 	}
-	wait := engine.DefaultCommandTimeout
-	if deadline, ok := ctx.Deadline(); ok {
-		wait = time.Until(deadline)
-	}
 	trace.Bytes(ctx, "to pcscd", command[:4], command[4:])
-	response, err := r.client.transmit(ctx, wait, r.card, r.active, command)
+	response, err := r.client.transmit(ctx, r.card, r.active, command)
 	if err == nil && len(response) < 2 {
 		// vpcd reports a card that is pulled during a command as a success.
 		err = errors.New("the response has no status word; the card may have been pulled out")

@@ -50,11 +50,12 @@ func (r *reader) reset(ctx context.Context, patience time.Duration) ([]byte, err
 		return nil, err
 	}
 	// Connecting leaves a powered card as it is, with another program's PIN.
-	active, err := r.cyclePower(ctx, preferred(before.atr()))
-	if errors.Is(err, protocolMismatch) { // the new ATR differs, or the reader lacks the protocol
-		active, err = r.cyclePower(ctx, protocolT0|protocolT1)
-	}
-	if err != nil {
+	// Reconnecting makes the cold reset without letting go of the card.
+	var m reconnectMessage
+	if err := withProtocol(before.atr(), func(accepted protocols) error {
+		m = reconnectMessage{Card: r.card, Share: shareExclusive, Accepted: accepted, Action: unpowerCard}
+		return r.client.call(ctx, powerWait, cmdReconnect, &m)
+	}); err != nil {
 		return nil, err
 	}
 	after, err := r.state(ctx)
@@ -63,15 +64,15 @@ func (r *reader) reset(ctx context.Context, patience time.Duration) ([]byte, err
 		return nil, err
 	case after.Flags&flagPresent == 0:
 		return nil, cardWasRemoved
-	case active != protocolT0 && active != protocolT1:
+	case m.Active != protocolT0 && m.Active != protocolT1:
 		return nil, protocolMismatch
 	}
 	atr, err := iso7816.ParseATR(after.atr())
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
 	}
-	// After a swap since cyclePower the handle is stale, which checkCard sees.
-	r.active, r.seen, r.events = active, true, after.Events
+	// After a swap since the reset the handle is stale, which checkCard sees.
+	r.active, r.seen, r.events = m.Active, true, after.Events
 	return atr.Raw, nil
 }
 
@@ -88,8 +89,11 @@ func (r *reader) connect(ctx context.Context) error {
 		return sharingViolation
 	}
 	trace.Step(ctx, "taking the card")
-	m := connectMessage{Context: r.client.context, Reader: r.name, Share: shareExclusive, Accepted: protocolT0 | protocolT1}
-	if err := r.client.call(ctx, powerWait, cmdConnect, &m); err != nil {
+	var m connectMessage
+	if err := withProtocol(state.atr(), func(accepted protocols) error {
+		m = connectMessage{Context: r.client.context, Reader: r.name, Share: shareExclusive, Accepted: accepted}
+		return r.client.call(ctx, powerWait, cmdConnect, &m)
+	}); err != nil {
 		return err
 	}
 	if r.card = m.Card; r.card == 0 {
@@ -98,20 +102,16 @@ func (r *reader) connect(ctx context.Context) error {
 	return nil
 }
 
-// cyclePower makes a cold reset, without letting go of the card.
-func (r *reader) cyclePower(ctx context.Context, accepted protocols) (protocols, error) {
-	m := reconnectMessage{Card: r.card, Share: shareExclusive, Accepted: accepted, Action: unpowerCard}
-	err := r.client.call(ctx, powerWait, cmdReconnect, &m)
-	return m.Active, err
-}
-
-// preferred returns the card's first protocol, as with the other readers.
-// Left to itself, pcscd takes T=1 whenever it is offered.
-func preferred(raw []byte) protocols {
-	if atr, err := iso7816.ParseATR(raw); err == nil {
-		if protocol, ok := atr.Choose(); ok {
-			return 1 << protocol
+// withProtocol makes a call that accepts only the first protocol in the card's
+// last ATR, as the other readers do: left to itself, pcscd takes T=1 whenever
+// it is offered. If that protocol is not to be had, either will do.
+func withProtocol(lastATR []byte, call func(accepted protocols) error) error {
+	if atr, err := iso7816.ParseATR(lastATR); err == nil {
+		if first, ok := atr.Choose(); ok {
+			if err := call(1 << first); !errors.Is(err, protocolMismatch) {
+				return err
+			}
 		}
 	}
-	return protocolT0 | protocolT1
+	return call(protocolT0 | protocolT1)
 }

@@ -17,6 +17,8 @@ import (
 const (
 	// resetFor leaves time to free a stuck reader before a client gives up.
 	resetFor = 3400 * time.Millisecond
+	// resetNeeds is the least time in which a further reset is worth beginning.
+	resetNeeds = 400 * time.Millisecond
 	// ptsNeeds is the time for an unanswered PTS and the reset after it.
 	ptsNeeds = 1500 * time.Millisecond
 	// offFor is the least time without power (7816-3, 6.2.4).
@@ -51,7 +53,7 @@ func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 		first = supply5V
 	}
 	atr, err := s.resetAt(ctx, first)
-	if s.opts.Voltage == VoltageAuto && s.link.inStep && wantsMoreVoltage(atr, err) {
+	if s.opts.Voltage == VoltageAuto && timeLeft(ctx) >= resetNeeds && wantsMoreVoltage(atr, err) {
 		trace.Step(ctx, "trying 5 V")
 		atr, err = s.resetAt(ctx, supply5V)
 	}
@@ -78,7 +80,6 @@ func wantsMoreVoltage(atr iso7816.ATR, err error) bool {
 
 // resetAt makes cold resets until the card is ready, or there is no hope.
 func (s *slot) resetAt(ctx context.Context, volts supply) (atr iso7816.ATR, err error) {
-	deadline, _ := ctx.Deadline()
 	for range maxResets {
 		// A reset of a powered card would only be a warm one.
 		if err := s.PowerOff(ctx); err != nil {
@@ -95,7 +96,7 @@ func (s *slot) resetAt(ctx context.Context, volts supply) (atr iso7816.ATR, err 
 			s.powered, s.reported = epoch, epoch
 			return atr, nil
 		}
-		if !worthRepeating(err) || time.Until(deadline) < 2*promptly {
+		if !worthRepeating(err) || timeLeft(ctx) < resetNeeds {
 			break
 		}
 		trace.Step(ctx, "resetting again", slog.String("cause", err.Error()))
@@ -147,18 +148,15 @@ func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) erro
 		}
 		trace.Warn(ctx, "the card's ATR has a wrong check byte", trace.Hex("atr", atr.Raw))
 	}
-	protocol, ok := atr.Choose()
-	if !ok {
+	// The firmware goes by the first protocol offered (IV.3.1).
+	protocol, speed := atr.Initial()
+	if !protocol.Supported() {
 		return fmt.Errorf("%w: the card speaks %s", fault.ErrUnsupported, protocol)
 	}
-	initial, speed := atr.Initial()
 	s.protocol, s.onTrial = protocol, false
-	if protocol != initial || s.maySpeedUp(ctx, atr) {
+	if s.maySpeedUp(ctx, atr) {
 		if err := s.negotiate(ctx, iso7816.PPS{Protocol: protocol, Speed: atr.Speed}); err != nil {
-			if protocol == initial {
-				err = fmt.Errorf("%w: %w", errAgain, err)
-			}
-			return err
+			return fmt.Errorf("%w: %w", errAgain, err)
 		}
 		speed, s.onTrial = atr.Speed, true
 	}
@@ -168,10 +166,9 @@ func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) erro
 // maySpeedUp reports whether to ask for the rate in TA1. The firmware can ask
 // for no other (IV.3.7).
 func (s *slot) maySpeedUp(ctx context.Context, atr iso7816.ATR) bool {
-	deadline, _ := ctx.Deadline()
 	rate := atr.Speed.Rate()
 	return atr.Specific == nil && rate > iso7816.BaseRate && rate <= min(s.opts.MaxBaud, maxRate) &&
-		s.slow != s.presence().epoch && time.Until(deadline) >= ptsNeeds
+		s.slow != s.presence().epoch && timeLeft(ctx) >= ptsNeeds
 }
 
 func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
@@ -188,6 +185,7 @@ func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
 	}
 	if err != nil {
 		s.slow = s.presence().epoch
+		trace.Warn(ctx, "staying at 9600 bps with this card", slog.String("cause", err.Error()))
 		return fmt.Errorf("PTS: %w", err)
 	}
 	return nil

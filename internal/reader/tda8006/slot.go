@@ -99,11 +99,7 @@ func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte
 		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
 	}
 	// The firmware grants a card more time without telling the host.
-	wait := engine.DefaultCommandTimeout
-	if deadline, ok := ctx.Deadline(); ok {
-		wait = time.Until(deadline)
-	}
-	r, err := s.link.command(ctx, op.on(s.index), command, wait)
+	r, err := s.link.command(ctx, op.on(s.index), command, timeLeft(ctx))
 	if why, refused := errors.AsType[refusal](err); refused {
 		if why != refusedParity && headerLen+len(command) > maxReply {
 			return nil, fmt.Errorf("%w: %d bytes are too many: %w", fault.ErrBadAPDU, len(command), err)
@@ -143,4 +139,12 @@ func (s *slot) checkCard(ctx context.Context) error {
 		return errors.New("the card is off, or may have been swapped")
 	}
 	return nil
+}
+
+// timeLeft bounds a wait for a card, also if the context has no deadline.
+func timeLeft(ctx context.Context) time.Duration {
+	if deadline, ok := ctx.Deadline(); ok {
+		return time.Until(deadline)
+	}
+	return engine.DefaultCommandTimeout
 }

@@ -82,7 +82,12 @@ func (r *reader) describe(entry words) {
 	if entry.set(2, uint32(len(r.users))); r.heldExclusively() {
 		entry.set(2, 0xFFFFFFFF)
 	}
-	entry.set(12, uint32(copy(entry[12:12+33], r.atr)))
+	// pcscd reads the ATR of every new card, and shows it while the card is off.
+	atr := r.atr
+	if p, ok := r.card.(*card.Processor); ok && atr == nil {
+		atr = p.Config().ATR
+	}
+	entry.set(12, uint32(copy(entry[12:12+33], atr)))
 	entry.set(13, r.protocol)
 }
 

@@ -1,0 +1,172 @@
+//go:build interop
+
+package pcsc
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os/exec"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"scardgw/engine"
+	"scardgw/internal/fault"
+	"scardgw/internal/hextest"
+	"scardgw/internal/sim/card"
+	"scardgw/scard"
+)
+
+const viccATR = "3B951381018073FF01000B"
+
+// customer is a client of the gateway. Replies are hex, or "NAK" and a code.
+type customer struct {
+	t      *testing.T
+	client *scard.Client
+}
+
+func (c customer) show(reply []byte, err error) string {
+	if nak, ok := errors.AsType[*scard.Error](err); ok {
+		return fmt.Sprintf("NAK %02X", byte(nak.Code))
+	}
+	require.NoError(c.t, err)
+	return fmt.Sprintf("%X", reply)
+}
+
+func (c customer) atr() string { return c.show(c.client.ATR(c.t.Context())) }
+
+func (c customer) send(apdu string) string {
+	return c.show(c.client.Transmit(c.t.Context(), hextest.Bytes(apdu)))
+}
+
+// await repeats ask until it gives want.
+func await(t *testing.T, want string, ask func() string) {
+	t.Helper()
+	got := ask()
+	for end := time.Now().Add(30 * time.Second); got != want && time.Now().Before(end); got = ask() {
+		time.Sleep(50 * time.Millisecond)
+	}
+	require.Equal(t, want, got)
+}
+
+// awaitReset takes the card once the gateway has let go of it.
+func (p program) awaitReset() {
+	await(p.t, "<nil>", func() string { return fmt.Sprint(errorOf(p.tryReset())) })
+}
+
+func startGateway(t *testing.T, gateway string) customer {
+	start(t, exec.Command(gateway, "serve", "--reader", "pcsc:", "--listen", "127.0.0.1:9100"))
+	c := customer{t: t}
+	await(t, "<nil>", func() string {
+		var err error
+		c.client, err = scard.Dial(t.Context(), "127.0.0.1:9100", nil)
+		return fmt.Sprint(err)
+	})
+	t.Cleanup(func() { _ = c.client.Close() })
+	return c
+}
+
+func TestInteropWithVicc(t *testing.T) {
+	gateway, inside := isolate(t)
+	if !inside {
+		return
+	}
+	c := startGateway(t, gateway)
+	assert.Equal(t, "NAK 23", c.atr(), "before pcscd runs")
+	stopDaemon := startDaemon(t)
+	await(t, "NAK 10", c.atr)
+	pull := startVicc(t)
+	await(t, viccATR, c.atr)
+
+	assert.Equal(t, "9000", c.send("00A4000C023F00"))
+	assert.Regexp(t, "^[0-9A-F]{16}9000$", c.send("0084000008"))
+	assert.Equal(t, "6300", c.send("002000000439393939"))
+	assert.Equal(t, "9000", c.send("002000000431323334"))
+	assert.Equal(t, "9000", c.send("00E000000D620B8201018302010180020400"))
+	assert.Equal(t, "9000", c.send("00A4000C020101"))
+	file := c.send("00B000000003E8")
+	for range 3 {
+		require.Regexp(t, "61..$", file)
+		file = file[:len(file)-4] + c.send("00C00000"+file[len(file)-2:])
+	}
+	assert.Len(t, file, 2*1002)
+	assert.True(t, strings.HasSuffix(file, "9000"))
+
+	other := open(t, Options{Name: "virtual pcd 00 00"})
+	assert.ErrorIs(t, errorOf(other.tryReset()), fault.ErrReaderBusy)
+	require.NoError(t, c.client.Release(t.Context()))
+	other.awaitReset()
+	assert.Equal(t, "NAK 20", c.atr())
+	require.NoError(t, other.reader.Close())
+	assert.Equal(t, viccATR, c.atr())
+
+	// The session that a removal ends learns of it when a card is back.
+	other = open(t, Options{})
+	pull()
+	await(t, fmt.Sprint(engine.NoCard), func() string { return fmt.Sprint(other.status()) })
+	assert.Equal(t, "NAK 10", c.send("0084000008"))
+	pull = startVicc(t)
+	await(t, fmt.Sprint(engine.NewCard), func() string { return fmt.Sprint(other.status()) })
+	assert.Equal(t, "NAK 21", c.send("0084000008"))
+	assert.Equal(t, "9000", c.send("00A4000C023F00"))
+
+	stopDaemon()
+	pull()
+	assert.Equal(t, "NAK 23", c.send("0084000008"))
+	startDaemon(t)
+	startVicc(t)
+	await(t, "NAK 21", func() string { return c.send("00A4000C023F00") })
+	assert.Equal(t, "9000", c.send("00A4000C023F00"))
+}
+
+func TestInteropWithT0Card(t *testing.T) {
+	gateway, inside := isolate(t)
+	if !inside {
+		return
+	}
+	var pulls atomic.Int32
+	startDaemon(t)
+	resets := joinVpcd(t, card.New(card.Config{ATR: card.PlainT0ATR(), Fault: func(apdu []byte) card.Fault {
+		if bytes.HasPrefix(apdu, []byte{0x80, 0x30}) {
+			pulls.Add(1)
+			return card.PulledAfter
+		}
+		return card.NoFault
+	}}))
+	c := startGateway(t, gateway)
+	await(t, "3B021450", c.atr)
+
+	assert.Equal(t, "6C08", c.send("80100000 00"))
+	assert.Equal(t, "C91C92AA6619A0009000", c.send("80100000 08"))
+	assert.Equal(t, "6102", c.send("80EE0000 02 ABCD 00"))
+	assert.Equal(t, "ABCD9000", c.send("00C00000 02"))
+	assert.Equal(t, "NAK 16", c.send("00A40000 05 3F00"))
+	assert.Equal(t, "9000", c.send(verifyPIN))
+	assert.Equal(t, "9000", c.send("00D60000 00012C"+strings.Repeat("5A", 300)))
+	assert.Equal(t, "5A2C9000", c.send("00B0012B 02"))
+
+	assert.Equal(t, "9000", c.send(askPIN))
+	c.atr()
+	assert.Equal(t, "63C3", c.send(askPIN), "after CT_ATR")
+	c.send(verifyPIN)
+	before := resets.Load()
+	require.NoError(t, c.client.Release(t.Context()))
+	await(t, "true", func() string { return fmt.Sprint(resets.Load() > before) })
+
+	// A program that dies with a verified PIN leaves the reset to pcscd.
+	dying := open(t, Options{})
+	dying.awaitReset()
+	assert.Equal(t, "9000", dying.send(verifyPIN))
+	before = resets.Load()
+	require.NoError(t, dying.reader.(*reader).client.conn.Close())
+	await(t, "true", func() string { return fmt.Sprint(resets.Load() > before) })
+
+	assert.Equal(t, "NAK 22", c.send(count))
+	await(t, "NAK 10", c.atr)
+	assert.EqualValues(t, 1, pulls.Load())
+}

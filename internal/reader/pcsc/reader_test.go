@@ -1,0 +1,321 @@
+package pcsc
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"log/slog"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"scardgw/engine"
+	"scardgw/internal/fault"
+	"scardgw/internal/hextest"
+	"scardgw/internal/sim/card"
+	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/trace"
+)
+
+const (
+	verifyPIN = "00200000 04 31323334"
+	askPIN    = "00200000"
+	count     = "80300000 04"
+)
+
+// desk is a simulated daemon with a card, and the gateway's connection to it.
+type desk struct {
+	*pcscd.Daemon
+	program
+	card *card.Processor
+}
+
+// program is one user of the daemon.
+type program struct {
+	t      *testing.T
+	reader engine.Reader
+}
+
+func atDesk(t *testing.T, cfg card.Config, f func(*testing.T, *desk)) {
+	synctest.Test(t, func(t *testing.T) {
+		d := &desk{Daemon: pcscd.New(pcscd.Options{}), card: card.New(cfg)}
+		defer d.Close()
+		d.Insert(0, d.card)
+		d.program = open(t, Options{Dial: d.Dial})
+		f(t, d)
+	})
+}
+
+func open(t *testing.T, opts Options) program {
+	r, err := Open(t.Context(), opts)
+	require.NoError(t, err)
+	return program{t, r}
+}
+
+func (d *desk) another() program { return open(d.t, Options{Dial: d.Dial}) }
+
+// fail applies a fault to every call of one kind.
+func (d *desk) fail(call pcscd.Call, f pcscd.Fault) {
+	d.SetFaults(func(c pcscd.Call) pcscd.Fault {
+		if c == call {
+			return f
+		}
+		return pcscd.NoFault
+	})
+}
+
+// knowsPIN asks the card itself.
+func (d *desk) knowsPIN() (knows bool) {
+	synctest.Wait()
+	d.Inspect(func() {
+		response, _ := d.card.Exchange(hextest.Bytes(askPIN + "00")) // a card that is off knows nothing
+		knows = bytes.Equal(response, []byte{0x90, 0x00})
+	})
+	return knows
+}
+
+func (p program) tryReset() (string, error) {
+	giveUp := time.Now().Add(3800 * time.Millisecond)
+	atr, err := p.reader.Reset(p.t.Context(), giveUp)
+	assert.False(p.t, time.Now().After(giveUp))
+	return fmt.Sprintf("%X", atr), err
+}
+
+func (p program) try(apdu string) (string, error) {
+	ctx, cancel := context.WithTimeout(p.t.Context(), time.Minute)
+	defer cancel()
+	response, err := p.reader.Transmit(ctx, hextest.Bytes(apdu))
+	return fmt.Sprintf("%X", response), err
+}
+
+func (p program) must(s string, err error) string {
+	p.t.Helper()
+	require.NoError(p.t, err)
+	return s
+}
+
+func (p program) reset() string           { p.t.Helper(); return p.must(p.tryReset()) }
+func (p program) send(apdu string) string { p.t.Helper(); return p.must(p.try(apdu)) }
+
+func (p program) status() engine.Presence {
+	presence, err := p.reader.Status(p.t.Context())
+	require.NoError(p.t, err)
+	return presence
+}
+
+func errorOf[T any](_ T, err error) error { return err }
+
+var (
+	t0Card = card.Config{ATR: card.PlainT0ATR()}
+	t1Card = card.Config{ATR: card.ZebraATR()}
+)
+
+func TestT0(t *testing.T) {
+	atDesk(t, t0Card, func(t *testing.T, d *desk) {
+		assert.Equal(t, "3B021450", d.reset())
+		assert.Equal(t, "63C3", d.send(askPIN))
+		assert.Equal(t, "6C08", d.send("80100000 00"))
+		assert.Equal(t, "6102", d.send("80EE0000 02 ABCD 00"))
+		assert.Equal(t, "ABCD9000", d.send("00C00000 02"))
+		assert.ErrorIs(t, errorOf(d.try("00A40000 05 3F00")), fault.ErrBadAPDU)
+		long := strings.Repeat("A5", 600)
+		assert.Equal(t, long+"9000", d.send("80EE0000 000258"+long+"0000"))
+	})
+}
+
+func TestT1(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		assert.Equal(t, "3BE300FF918171264400545454", d.reset())
+		assert.Equal(t, "ABCD9000", d.send("80EE0000 02 ABCD 00"))
+		assert.Equal(t, "6700", d.send("00A40000 05 3F00"), "under T=1 the card judges Lc")
+		assert.ErrorIs(t, errorOf(d.try(strings.Repeat("00", 65549))), fault.ErrBadAPDU)
+		longest := strings.Repeat("A5", 65535)
+		assert.Equal(t, longest+"9000", d.send("80EE0000 00FFFF"+longest+"0000"))
+	})
+}
+
+func TestFirstProtocolOfTheColdATRIsUsed(t *testing.T) {
+	atDesk(t, card.Config{ATR: hextest.Bytes("3B 80 80 01 01"), PPS: card.PPSIgnore}, func(t *testing.T, d *desk) {
+		d.reset()
+		assert.Equal(t, "6101", d.send("80EE0000 01 AB 00"))
+	})
+	atDesk(t, card.Config{ATR: card.PlainT0ATR(), WarmATR: card.ZebraATR()}, func(t *testing.T, d *desk) {
+		d.reset()
+		d.fail(pcscd.Transmit, pcscd.DropBefore) // which leaves the card after a warm reset
+		require.Error(t, errorOf(d.try(count)))
+		synctest.Wait()
+		assert.Equal(t, "3B021450", d.another().reset())
+	})
+}
+
+func TestCardsThatCannotBeUsed(t *testing.T) {
+	for atr, want := range map[string]error{"": fault.ErrNoATR, "3B F0 11": fault.ErrNoATR, "3B 80 0E 8E": fault.ErrUnsupported} {
+		atDesk(t, card.Config{ATR: hextest.Bytes(atr)}, func(t *testing.T, d *desk) {
+			assert.ErrorIs(t, errorOf(d.tryReset()), want)
+			assert.ErrorIs(t, errorOf(d.another().tryReset()), want, "the card is free again")
+			assert.ErrorIs(t, errorOf(d.try(count)), fault.ErrNotSent)
+		})
+	}
+}
+
+func TestExclusiveOnlyDuringASession(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		other := d.another()
+		other.reset()
+		err := errorOf(d.tryReset())
+		assert.ErrorIs(t, err, fault.ErrReaderBusy)
+		assert.ErrorContains(t, err, "another program")
+		assert.NotContains(t, err.Error(), "slot")
+		assert.Equal(t, engine.NewCard, d.status())
+		assert.NoError(t, d.reader.PowerOff(t.Context()))
+		assert.Equal(t, "9000", other.send(verifyPIN), "its session goes on")
+
+		time.AfterFunc(300*time.Millisecond, func() { assert.NoError(t, other.reader.PowerOff(t.Context())) })
+		d.reset()
+		assert.Equal(t, "63C3", d.send(askPIN))
+	})
+}
+
+func TestPINDoesNotSurvive(t *testing.T) {
+	for name, end := range map[string]func(*desk){
+		"Reset":    func(d *desk) { d.reset() },
+		"PowerOff": func(d *desk) { assert.NoError(d.t, d.reader.PowerOff(d.t.Context())) },
+		"Close":    func(d *desk) { assert.NoError(d.t, d.reader.Close()) },
+		"a dropped connection": func(d *desk) {
+			d.fail(pcscd.Disconnect, pcscd.DropBefore)
+			assert.ErrorIs(d.t, d.reader.PowerOff(d.t.Context()), fault.ErrUnreachable)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			atDesk(t, t0Card, func(t *testing.T, d *desk) {
+				d.reset()
+				d.send(verifyPIN)
+				require.True(t, d.knowsPIN())
+				end(d)
+				assert.False(t, d.knowsPIN())
+			})
+		})
+	}
+}
+
+func TestPINThatAnotherProgramLeftIsCleared(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		other := d.another()
+		other.reset()
+		other.send(verifyPIN)
+		r := other.reader.(*reader)
+		require.NoError(t, r.client.call(t.Context(), promptly, cmdDisconnect, &disconnectMessage{Card: r.card}))
+		require.True(t, d.knowsPIN())
+		d.reset()
+		assert.False(t, d.knowsPIN())
+	})
+}
+
+func TestPresence(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		assert.Equal(t, engine.NewCard, d.status())
+		assert.Equal(t, engine.SameCard, d.status())
+		d.Insert(0, d.card)
+		assert.Equal(t, engine.NewCard, d.status(), "a swap between two polls")
+
+		d.reset()
+		assert.Equal(t, engine.SameCard, d.status())
+		d.Insert(0, card.New(t0Card))
+		err := errorOf(d.try(count))
+		assert.ErrorIs(t, err, fault.ErrNotSent)
+		assert.NotErrorIs(t, err, fault.ErrNoCard)
+		assert.Equal(t, engine.NewCard, d.status())
+		assert.Equal(t, "3B021450", d.reset())
+
+		d.Insert(0, nil)
+		err = errorOf(d.try(count))
+		assert.ErrorIs(t, err, fault.ErrNotSent)
+		assert.ErrorIs(t, err, fault.ErrNoCard)
+		assert.Equal(t, engine.NoCard, d.status())
+		assert.ErrorIs(t, errorOf(d.tryReset()), fault.ErrNoCard, "with the old handle")
+		assert.ErrorIs(t, errorOf(d.tryReset()), fault.ErrNoCard, "without one")
+		assert.NoError(t, d.reader.PowerOff(t.Context()))
+	})
+}
+
+func TestEmptyReplyIsNoSuccess(t *testing.T) {
+	atDesk(t, card.Config{ATR: card.ZebraATR(), Fault: func([]byte) card.Fault { return card.PulledAfter }}, func(t *testing.T, d *desk) {
+		d.reset()
+		err := errorOf(d.try(count))
+		assert.ErrorContains(t, err, "no status word")
+		assert.NotErrorIs(t, err, fault.ErrNotSent)
+	})
+}
+
+func TestLostDaemonOrReader(t *testing.T) {
+	for name, lose := range map[string]func(*desk){
+		"restart": func(d *desk) { d.Restart() },
+		"replug":  func(d *desk) { d.Unplug(0); d.Plug(0) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			atDesk(t, t1Card, func(t *testing.T, d *desk) {
+				d.Restart() // so that the event counter is the same before and after
+				p := d.another()
+				p.reset()
+				p.send(verifyPIN)
+				lose(d)
+				assert.ErrorIs(t, errorOf(p.reader.Status(t.Context())), fault.ErrUnreachable)
+				assert.ErrorIs(t, errorOf(p.try(count)), fault.ErrNotSent)
+				assert.NoError(t, p.reader.Close())
+
+				p = d.another()
+				p.reset()
+				assert.Equal(t, "63C3", p.send(askPIN))
+				d.Unplug(0)
+				assert.ErrorContains(t, errorOf(p.reader.Status(t.Context())), "no longer has")
+			})
+		})
+	}
+}
+
+func TestSilentDaemon(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		d.fail(pcscd.Reconnect, pcscd.Hang)
+		assert.ErrorIs(t, errorOf(d.another().tryReset()), fault.ErrUnreachable)
+
+		d.fail(pcscd.Readers, pcscd.Hang)
+		start := time.Now()
+		assert.ErrorIs(t, errorOf(d.reader.Status(t.Context())), fault.ErrUnreachable)
+		assert.Less(t, time.Since(start), 2*time.Second)
+		assert.ErrorIs(t, errorOf(Open(t.Context(), Options{Dial: d.Dial})), fault.ErrUnreachable)
+	})
+}
+
+func TestLateReplyNeverAnswersALaterCall(t *testing.T) {
+	atDesk(t, card.Config{ATR: card.ZebraATR(), Think: 61 * time.Second}, func(t *testing.T, d *desk) {
+		d.reset()
+		err := errorOf(d.try(verifyPIN))
+		assert.ErrorIs(t, err, context.DeadlineExceeded)
+		assert.NotErrorIs(t, err, fault.ErrNotSent)
+
+		time.Sleep(2 * time.Second)
+		assert.False(t, d.knowsPIN())
+		d.SetFaults(func(pcscd.Call) pcscd.Fault {
+			t.Error("the socket was used again")
+			return pcscd.NoFault
+		})
+		assert.ErrorIs(t, errorOf(d.try(count)), fault.ErrUnreachable)
+		assert.ErrorIs(t, errorOf(d.tryReset()), fault.ErrUnreachable)
+		assert.ErrorIs(t, errorOf(d.reader.Status(t.Context())), fault.ErrUnreachable)
+	})
+}
+
+func TestTraceShowsHeadersAndNoData(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		var log strings.Builder
+		d.reset()
+		forced := trace.With(t.Context(), slog.New(slog.NewTextHandler(&log, nil)), trace.Options{Force: true})
+		require.NoError(t, errorOf(d.reader.Transmit(forced, hextest.Bytes("80EE0000 03 C0FFEE 00"))))
+		assert.Regexp(t, `to pcscd.* header=80EE0000 length=5 .*\n.*from pcscd.* length=5 `, log.String())
+		assert.NotContains(t, log.String(), "C0FFEE")
+	})
+}
