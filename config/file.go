@@ -36,6 +36,8 @@ func readFile(path value) (file, error) {
 	if err != nil {
 		return f, fmt.Errorf("%s: %w", path.origin, err)
 	}
+	// Text that is copied from a web page has no-break spaces for spaces.
+	text = strings.ReplaceAll(text, "\u00A0", " ")
 	decoder := yaml.NewDecoder(strings.NewReader(text))
 	for {
 		var document yaml.Node
@@ -58,11 +60,13 @@ var (
 	bareIPv6  = regexp.MustCompile(`(?m)^[^#"'\n]*\[[0-9A-Fa-f:]+\]:\d`)
 )
 
-// syntaxHint explains the two mistakes that YAML's own messages do not.
+// syntaxHint explains the usual mistakes that YAML's own messages do not.
 func syntaxHint(text string) string {
 	switch {
 	case tabIndent.MatchString(text):
 		return " (indent with spaces, not tabs)"
+	case strings.Contains("\n"+text, "\n```"):
+		return " (remove the ``` lines)"
 	case bareIPv6.MatchString(text):
 		return ` (put an IPv6 address in quotes, as in "[::1]:9100")`
 	}

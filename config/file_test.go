@@ -1,12 +1,16 @@
 package config_test
 
 import (
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/text/encoding/unicode"
+
+	"scardgw/config"
 )
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
@@ -27,6 +31,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"UTF-16 LE":       utf16(unicode.LittleEndian),
 		"UTF-16 BE":       utf16(unicode.BigEndian),
 		"Latin-1 comment": "# f\xfcr\n" + clean,
+		"no-break spaces": strings.ReplaceAll(clean, " ", "\u00A0"),
 		"letter case":     strings.NewReplacer("name", "Name", "reader: towitoko", "READER: Towitoko").Replace(clean),
 		"document marks":  "---\n" + clean + "---\n",
 		"JSON":            `{"name": "Büro", "reader": "towitoko:COM3", "listen": ["127.0.0.1:6101"]}`,
@@ -57,6 +62,7 @@ func TestBadFiles(t *testing.T) {
 		"syntax":        {file("name: a\nreader: towitoko: COM3"), "gw.yaml: yaml: line 2"},
 		"tab":           {file("listen:\n\t- :9100"), "spaces, not tabs"},
 		"bare IPv6":     {file("listen: [::1]:9100"), "IPv6 address in quotes"},
+		"code fence":    {file("```yaml\nname: a\n```"), "remove the ``` lines"},
 		"no space":      {file("reader:sim"), "with a space after the colon"},
 		"Latin-1 value": {file("name: B\xfcro"), "gw.yaml:1: name: bad value"},
 		"twice":         {file("allow: 10.0.0.1\nAllow: 10.0.0.2"), "gw.yaml:2: allow is already set on line 1"},
@@ -68,5 +74,26 @@ func TestBadFiles(t *testing.T) {
 		"no list":       {file("readers:\n  name: a"), "at least one entry"},
 		"bare entry":    {file("readers:\n- sim"), `gw.yaml:2: expected lines of the form "key: value"`},
 		"process key":   {file("readers:\n- log-level: debug"), "gw.yaml:2: log-level is for the whole process"},
+	})
+}
+
+func FuzzFile(f *testing.F) {
+	f.Add("reader: sim\nlisten: [':1', '[::1]:2']\nallow: 10.0.0.0/8\nbusy-timeout: 1s\n---\n")
+	f.Add("readers:\n- &a {name: a, reader: 'gemcore:COM1', printer: COM2}\n- *a\n")
+	path := filepath.Join(f.TempDir(), "gw.yaml")
+	f.Fuzz(func(t *testing.T, text string) {
+		require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
+		flags := newFlags()
+		require.NoError(t, flags.Set("config", path))
+		cfg, err := config.Load(flags)
+		if err != nil {
+			require.ErrorContains(t, err, "gw.yaml")
+			return
+		}
+		require.NotEmpty(t, cfg.Readers)
+		for _, r := range cfg.Readers {
+			require.NotEmpty(t, r.Driver)
+			require.True(t, len(r.Listen) > 0 || r.Serial.Device != "")
+		}
 	})
 }

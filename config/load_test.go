@@ -174,6 +174,7 @@ func TestBadValues(t *testing.T) {
 		"printer host 0": {args("--printer=:6101"), "expected HOST:PORT, such as"},
 		"empty name":     {args("--name="), "1 to 64 characters"},
 		"name control":   {args("--name=a\x1b[2J"), `"a\x1b[2J": expected printable`},
+		"name joiner":    {args("--name=می\u200cز"), ""},
 		"name encoding":  {args("--name=B\xfcro"), "not UTF-8"},
 		"quoted reply":   {args(`--appl-name=C"x`), "without double quotes"},
 		"list for one":   {file("name: [a, b]"), "gw.yaml:1: name: expected one value, not a list"},

@@ -92,11 +92,12 @@ func parseDuration(text string) (time.Duration, error) {
 }
 
 // parseText takes what is safe to show in a log line, a page or a label.
+// Persian and emoji need the joiners.
 func parseText(text string) (string, error) {
 	if strings.ContainsRune(text, utf8.RuneError) {
 		return "", errors.New("a character is not UTF-8; save or type it as UTF-8")
 	}
-	if strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+	if strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) && !unicode.Is(unicode.Join_Control, r) }) {
 		return "", errors.New("expected printable characters only")
 	}
 	return text, nil

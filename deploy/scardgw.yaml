@@ -1,9 +1,10 @@
 # Settings for scardgw. Each key is a flag of "scardgw serve"; remove the # in
 # front of one to use it. As it stands, this file serves a simulated card on
-# 127.0.0.1:9100. After a change, check it and restart:
+# 127.0.0.1:9100. After a change, restart and read the log, which names any
+# mistake by its line:
 #
-#   sudo scardgw doctor --config /etc/scardgw/scardgw.yaml
 #   sudo systemctl restart scardgw
+#   sudo journalctl -e -u scardgw
 
 # The reader: towitoko:DEVICE, gemcore:DEVICE, tda8006:DEVICE, pcsc:NAME or sim.
 # A path under /dev/serial/by-id stays the same when the adapter is replugged.
