@@ -1,6 +1,7 @@
 package t1
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -21,7 +22,8 @@ const (
 	// maxSettle caps the silence that ends a bad block. The default CWT is
 	// 855 ms, which would make recovery slower than clients wait.
 	maxSettle = 100 * time.Millisecond
-	maxNoise  = 8 // buffers of bytes after a bad block
+	repeatGap = 5 * time.Millisecond // between a block and its repetition
+	maxNoise  = 8                    // buffers of bytes after a bad block
 )
 
 // step sends a block, and returns the card's block for which due is true. It
@@ -36,13 +38,19 @@ func (c *Conn) step(ctx context.Context, first block, due func(block) bool) (blo
 		case err != nil:
 		case due(in):
 			return in, nil
-		case in.pcb == sWTX: // rule 3
-			out, stretch, retries = block{sWTX | sResponse, in.inf}, max(1, int(in.inf[0])), 0
-			wtx++
-			continue
-		case in.pcb == sIFS: // rule 4
-			out, c.ifsc = block{sIFS | sResponse, in.inf}, int(in.inf[0])
-			ifs++
+		case in.pcb == sWTX, in.pcb == sIFS:
+			value := in.inf[0]
+			out = block{in.pcb | sResponse, []byte{value}}
+			if in.pcb == sWTX { // rule 3
+				wtx, stretch, retries = wtx+1, max(1, int(value)), 0
+			} else { // rule 4
+				ifs, c.ifsc = ifs+1, int(value)
+			}
+			// A request has no sequence number. Answering a repeated one twice
+			// would leave the host a block ahead of the card from then on.
+			if err := c.drain(ctx, repeatGap); err != nil {
+				return block{}, err
+			}
 			continue
 		case in.pcb == sAbort: // rule 9; the card then hands the turn back
 			_, _ = c.roundTrip(ctx, block{pcb: sAbort | sResponse}, 1)
@@ -56,17 +64,24 @@ func (c *Conn) step(ctx context.Context, first block, due func(block) bool) (blo
 		if retries++; retries > maxRetries || !errors.Is(err, errBadBlock) {
 			return block{}, err
 		}
-		switch {
-		case wantsAgain, !first.pcb.isI(): // rules 7.2 and 7.3: as it was
+		if wantsAgain || !first.pcb.isI() { // rules 7.2 and 7.3: as it was
 			out = first
-		case out.pcb.isR(): // rule 7.2
-		case errors.Is(err, errChecksum): // rule 7.1
-			out = block{pcb: rPCB(c.recv) | rBadChecksum}
-		default:
-			out = block{pcb: rPCB(c.recv) | rOtherError}
+		} else {
+			out = c.complaint(out, err)
 		}
 	}
 	return block{}, errors.New("the card keeps making requests")
+}
+
+// complaint returns the R-block that follows a bad answer to last.
+func (c *Conn) complaint(last block, cause error) block {
+	switch {
+	case last.pcb.isR(): // rule 7.2
+		return last
+	case errors.Is(cause, errChecksum): // rule 7.1
+		return block{pcb: rPCB(c.recv) | rBadChecksum}
+	}
+	return block{pcb: rPCB(c.recv) | rOtherError}
 }
 
 // settle lets the line fall silent after a block that was bad, or else out of
@@ -83,13 +98,18 @@ func (c *Conn) settle(ctx context.Context, cause error) error {
 	if errors.Is(cause, errSilence) {
 		return cause
 	}
+	return cmp.Or(c.drain(ctx, maxSettle), cause)
+}
+
+// drain drops bytes until none has come for gap, or for the card's CWT.
+func (c *Conn) drain(ctx context.Context, gap time.Duration) error {
 	for range maxNoise {
-		n, err := c.link.Receive(ctx, c.buf[:], min(c.cfg.CharWait, maxSettle))
+		n, err := c.link.Receive(ctx, c.buf[:], min(c.cfg.CharWait, gap))
 		if err != nil && !errors.Is(err, ErrParity) {
 			return err
 		}
 		if n < len(c.buf) {
-			return cause
+			return nil
 		}
 	}
 	return errors.New("the card does not stop sending")

@@ -48,6 +48,7 @@ func TestRecovers(t *testing.T) {
 		"damaged LEN, bytes in flight": offer + command +
 			"< 00 00 02 C9 1C 92 AA 66 19 A0 00 90 00 A8\n" + askSum + answer,
 		"LEN read as 00, with a lucky LRC": offer + command + "< 00 20 00 20 21 22 23\n" + askOther + answer,
+		"repeated WTX answered once":       offer + command + "< 00 C3 01 05 C7 " + wtx[1:] + answer,
 		"card asks for the block again":    offer + command + "< 00 81 00 81\n" + command + answer,
 		"lost command":                     offer + command + askOther + "< 00 82 00 82\n" + command + answer,
 		"card has the command already":     offer + command + "< 00 92 00 92\n" + askOther + answer,
