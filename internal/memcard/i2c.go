@@ -89,13 +89,13 @@ func (c *i2c) setType(t cardType) bool {
 }
 
 func (c *i2c) read(ctx context.Context, addr int, p []byte) error {
-	// A block at a time, so that a line fault costs no more than that. Some small
-	// chips wrap within their own blocks; a large chip's may start anywhere.
-	origin := 0
+	// Some small chips wrap within a block. A large chip is read in pieces only so
+	// that a line fault does not cost all of a long read.
+	origin, step := 0, blockSize
 	if c.area == LargeI2C {
-		origin = addr
+		origin, step = addr, 4*blockSize
 	}
-	for at, piece := range pieces(addr-origin, p, blockSize) {
+	for at, piece := range pieces(addr-origin, p, step) {
 		if err := c.bus.Read(ctx, c.area, origin+at, piece); err != nil {
 			return err
 		}

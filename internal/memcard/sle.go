@@ -44,10 +44,15 @@ func detectSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family)
 		return nil, err
 	}
 	c := &sle{family: f, bus: bus, bytes: min(HeaderBytes(header), f.maxSize)}
-	// The twins share a header, but a code reads as zero until it is verified.
-	// There an SLE4432 leaves the line high, and an SLE4418 has plain data.
-	_, code, err := c.readSecurity(ctx)
-	c.hasCode = firstOther(code, 0) < 0
+	// The twins share a header. An SLE4432 has no security memory, and leaves the
+	// line high. An SLE4418 has plain data where an unverified code reads as zero.
+	trace.Conceal(ctx)
+	shown, err := fetch(ctx, bus, f.security, f.counterAt, 1+f.codeSize)
+	if f.security == f.main {
+		c.hasCode = firstOther(shown[1:], 0x00) < 0
+	} else {
+		c.hasCode = firstOther(shown, 0xFF) >= 0
+	}
 	return c, err
 }
 

@@ -5,8 +5,12 @@ import (
 	"math/bits"
 )
 
-// PhoneCardSize is the part of a phone card that every generation has.
-const PhoneCardSize = 16
+const (
+	// PhoneCardSize is the part of a phone card that every generation has.
+	PhoneCardSize = 16
+	// MaxPhoneCardSize is the whole of the largest.
+	MaxPhoneCardSize = 64
+)
 
 // PhoneCard is a German prepaid phone card. Amounts count pfennigs or cents.
 type PhoneCard struct {
