@@ -24,6 +24,8 @@ const (
 
 	// maxMishaps bounds the damaged or unwanted frames in one exchange.
 	maxMishaps = 8
+	// maxSyncs bounds the attempts to get in step. They last about 1.7 s.
+	maxSyncs = 12
 	// maxMessage is the longest command or response: its length is one byte.
 	maxMessage = 255
 )
@@ -130,7 +132,7 @@ func (l *link) prepare(ctx context.Context) error {
 	if stale > 0 && err == nil {
 		_, err = l.line.Drain(ctx, charTimeout)
 	}
-	for range forFirmware.waits {
+	for range maxSyncs {
 		if l.inStep || err != nil && !mishap(err) {
 			break
 		}

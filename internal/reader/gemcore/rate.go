@@ -2,7 +2,6 @@ package gemcore
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -53,11 +52,7 @@ func (l *link) probe(ctx context.Context, rates ...int) error {
 		if l.setPort(rate) != nil {
 			continue // not every port has every rate
 		}
-		err := l.sync(ctx)
-		if errors.Is(err, errDamaged) { // perhaps the end of an old reply
-			err = l.sync(ctx)
-		}
-		if !mishap(err) {
+		if err := l.sync(ctx); !mishap(err) {
 			return unreachable(err)
 		}
 	}

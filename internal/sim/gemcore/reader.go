@@ -141,12 +141,11 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 		return
 	}
 	if b.Framing.Baud != r.framing.Baud || b.Framing.Parity != r.framing.Parity || b.Damaged || r.sevenBits {
-		b.Value = 0 // noise
+		r.frame = nil // noise gets no answer: libgempc410 finds the rate by time-outs
+		return
 	}
 	if len(r.frame) == 0 {
 		switch b.Value {
-		case 0:
-			return
 		case gbpFromHost:
 			r.transport = &r.gbp
 		case '6', 'E':

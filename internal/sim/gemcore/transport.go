@@ -9,6 +9,7 @@ import (
 const (
 	gbpFromHost = 0x42
 	gbpToHost   = 0x24
+	gbpShortest = 4
 
 	gbpBadEDC   = 1
 	gbpBadOther = 2
@@ -21,7 +22,9 @@ type gbp struct {
 	lastI    []byte // nil after a resync
 }
 
-func (*gbp) complete(frame []byte) bool { return len(frame) > 3 && len(frame) == 4+int(frame[2]) }
+func (*gbp) complete(frame []byte) bool {
+	return len(frame) >= gbpShortest && len(frame) == gbpShortest+int(frame[2])
+}
 
 func (g *gbp) answer(frame []byte, run func([]byte) []byte) []byte {
 	pcb, data := frame[1], frame[3:len(frame)-1]

@@ -1,0 +1,119 @@
+package gemcore
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"scardgw/engine"
+	"scardgw/internal/hextest"
+	"scardgw/internal/sim"
+	"scardgw/internal/sim/chip"
+)
+
+// guarded is a chip with a code, and what it takes to use it.
+type guarded struct {
+	card                 sim.Card
+	eeprom               *chip.EEPROM
+	guard                *chip.Guard
+	header, right, wrong string
+	afterWrong           string
+}
+
+func guardedChips() []guarded {
+	two, three := chip.NewSLE4442(), chip.NewSLE4428()
+	return []guarded{
+		{two, &two.EEPROM, two.Guard, "A2 13 10 91", "03 12 34 56", "03 00 00 01", "63 C2"},
+		{three, &three.EEPROM, three.Guard, "92 23 10 91", "02 12 34", "02 00 01", "63 C7"},
+	}
+}
+
+func TestMemoryCardsWithACode(t *testing.T) {
+	withRig(t, Options{}, func(r *rig) {
+		for _, c := range guardedChips() {
+			r.line.Insert(0, c.card)
+			require.Equal(r, c.header, r.reset())
+			require.Equal(r, engine.SameCard, r.presence())
+			r.expect("00 B0 00 00 00", spaced(c.eeprom.Memory[:256])+"90 00")
+			require.Zero(r, c.eeprom.Writes, "detection never writes")
+
+			r.expect("00 D6 00 20 01 AA", "69 82")
+			r.expect("00 20 00 00 01 12", "67 00")
+			r.expect("00 20 00 00"+c.wrong, c.afterWrong)
+			require.Equal(r, 1, c.guard.Tries)
+			r.expect("00 20 00 00"+c.right, "90 00")
+			r.expect("00 D6 00 20 E0"+ramp(224), "90 00")
+			require.Equal(r, spaced(c.eeprom.Memory[0x20:0x100]), spaced(hextest.Bytes(ramp(224))))
+			r.expect("00 D6 00 00 01 00", "65 81")
+
+			r.expect("00 20 00 00"+c.wrong, c.afterWrong)
+			require.False(r, c.guard.Verified(), "an open chip must not pass a wrong code")
+			r.expect("00 24 00 00"+spaced([]byte{byte(2 * len(c.guard.Code))})+c.right[2:]+c.wrong[2:], "90 00")
+			r.reset()
+			require.False(r, c.guard.Verified())
+			r.expect("00 20 00 00"+c.wrong, "90 00")
+		}
+	})
+}
+
+func TestMemoryCardsWithoutACode(t *testing.T) {
+	withRig(t, Options{}, func(r *rig) {
+		large := chip.NewSLE4418()
+		r.line.Insert(0, large)
+		r.reset()
+		r.expect("00 D6 02 F0 FF"+ramp(255), "90 00")
+		require.Equal(r, hextest.Bytes(ramp(255)), large.Memory[0x2F0:0x3EF])
+		r.expect("00 B0 03 F0 20", spaced(large.Memory[0x3F0:])+"62 82")
+
+		r.line.Insert(0, chip.NewSLE4432(chip.HealthCard(0xA2)))
+		r.reset()
+		r.expect("00 A4 04 00 06 D2 76 00 00 01 01", "90 00")
+		r.expect("00 B0 00 00 01", "60 90 00")
+	})
+}
+
+func TestOtherMemoryCardsGiveNoATR(t *testing.T) {
+	withRig(t, Options{}, func(r *rig) {
+		for _, c := range []sim.Card{chip.NewI2C(chip.Pattern(2048)), chip.NewPhone()} {
+			r.line.Insert(0, c)
+			_, err := r.tryReset()
+			require.Equal(r, []error{engine.ErrNoATR}, causes(err))
+		}
+	})
+}
+
+func TestCodeNeverReachesTheNextCard(t *testing.T) {
+	withRig(t, Options{}, func(r *rig) {
+		for _, verified := range []bool{false, true} {
+			r.line.Insert(0, chip.NewSLE4442())
+			if r.reset(); verified {
+				r.expect("00 20 00 00 03 12 34 56", "90 00")
+			}
+			next := chip.NewSLE4442()
+			r.line.Insert(0, next)
+			_, err := r.try("00 20 00 00 03 00 00 01")
+			require.Error(r, err)
+			require.Zero(r, next.Writes)
+		}
+	})
+}
+
+func TestWrongCodeCostsAtMostOneTryUnderFaults(t *testing.T) {
+	withRig(t, Options{}, func(r *rig) {
+		answered := 0
+		for seed := range uint64(60) {
+			c := guardedChips()[seed%2]
+			r.line.SetFaults(nil)
+			r.line.Insert(0, c.card)
+			r.reset()
+			r.line.SetFaults(sim.RandomFaults(seed, 0.2, sim.Corrupt, sim.Lose, sim.Cut, sim.Repeat))
+			if response, err := r.try("00 20 00 00" + c.wrong); err == nil {
+				answered++
+				require.Equal(r, c.afterWrong, spaced(response))
+				require.Equal(r, 1, c.guard.Tries)
+			}
+			require.LessOrEqual(r, c.guard.Tries, 1)
+		}
+		require.Greater(r, answered, 20)
+	})
+}
