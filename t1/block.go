@@ -34,10 +34,9 @@ type seq byte
 func iPCB(n seq) pcb { return pcb(n << 6) }
 func rPCB(n seq) pcb { return rBlock | pcb(n<<4) }
 
-func (p pcb) isI() bool       { return p&0x80 == 0 }
-func (p pcb) isR() bool       { return p&0xC0 == 0x80 }
-func (p pcb) isRequest() bool { return p&0xE0 == 0xC0 }
-func (p pcb) more() bool      { return p.isI() && p&iMore != 0 }
+func (p pcb) isI() bool  { return p&0x80 == 0 }
+func (p pcb) isR() bool  { return p&0xC0 == 0x80 }
+func (p pcb) more() bool { return p.isI() && p&iMore != 0 }
 
 // seq returns N(S) of an I-block, or N(R) of an R-block.
 func (p pcb) seq() seq {
