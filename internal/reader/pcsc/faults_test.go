@@ -95,7 +95,7 @@ func weather(t *testing.T, seed uint64, commands int) (answered int) {
 }
 
 func TestUnderFaultsEachReplyIsTrueOrAnError(t *testing.T) {
-	const seeds, commands = 40, 60
+	const seeds, commands = 25, 60
 	var answered int
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {

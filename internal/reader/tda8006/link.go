@@ -25,7 +25,9 @@ const (
 	// that bounce cause a few.
 	maxEvents = 64
 	// maxJunk bounds the bytes before the receipt of a restart.
-	maxJunk = 1024
+	maxJunk = 2048
+	// adapterLag is for a USB adapter to send its last byte before parity changes.
+	adapterLag = 10 * time.Millisecond
 )
 
 var errSilent = errors.New("the reader does not answer")
@@ -231,13 +233,15 @@ func (l *link) spoilOpenFrame(ctx context.Context) error {
 	if err := l.line.Write(make([]byte, maxCommand-1)); err != nil {
 		return err
 	}
-	if err := l.line.Pause(ctx, 0); err != nil {
+	if err := l.line.Pause(ctx, adapterLag); err != nil {
 		return err
 	}
 	if err := l.line.SetMode(lineMode(serial.EvenParity)); err != nil {
 		return err
 	}
-	_, err := l.line.Drain(ctx, charTime)
+	// No wait for silence: a cable that came back just now would miss the bad
+	// bytes and carry the next frame.
+	_, err := l.line.Drain(ctx, 0)
 	return err
 }
 

@@ -91,7 +91,7 @@ func TestSharing(t *testing.T) {
 		_, protocol, result := first.connect(shareShared)
 		assert.Equal(t, []uint32{2, 0}, []uint32{protocol, result}, "T=1 is preferred")
 		_, _, result = dial(t, d).connect(shareExclusive)
-		assert.EqualValues(t, 0x8010000B, result)
+		assert.Equal(t, uint32(0x8010000B), result)
 
 		require.NoError(t, first.conn.Close())
 		synctest.Wait()
