@@ -38,7 +38,9 @@ type storm struct {
 // another form, and every exchange ends.
 func TestFaultsNeverCorruptOrRepeat(t *testing.T) {
 	for _, transport := range []Transport{GBP, TLP224} {
-		for name, line := range map[string]sim.Options{"instant": {}, "paced": {Paced: true}, "bursts": lifelike} {
+		for name, line := range map[string]sim.Options{
+			"instant": {}, "hurried": {SkipSilence: true}, "paced": {Paced: true}, "bursts": lifelike,
+		} {
 			t.Run(transport.String()+"/"+name, func(t *testing.T) {
 				answered := 0
 				for seed := range uint64(stormSeeds) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -81,7 +82,9 @@ func TestLateReplyIsNobodysAnswer(t *testing.T) {
 
 // With a bit of LEN cleared, this reply is a shorter one with a good EDC and 9000.
 func TestShortenedReplyIsNotBelieved(t *testing.T) {
-	withOpen(t, Options{}, func(r *rig) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, sim.Options{Paced: true}) // a burst would bring the rest along
+		require.NoError(r, r.open(Options{}))
 		response := hextest.Bytes("90 00 B7" + ramp(29) + "90 00")
 		r.start(t1ATR, card.Config{App: func([]byte) []byte { return response }})
 		response[2] ^= r.reader.link.transport.(*gbp).seq << 6

@@ -39,6 +39,9 @@ const (
 	resetAttempts = 3
 )
 
+// madeUpATR is what the firmware gives for a card without an ATR (Power Up, note).
+var madeUpATR = []byte{0x3B, 0, 0, 0, 0, 0}
+
 var errNotFollowed = errors.New("the change of protocol or rate failed")
 
 func (v Voltage) class() byte {
@@ -159,6 +162,9 @@ func (s *slot) powerUp(ctx context.Context) (answer, error) {
 	}
 	if err != nil {
 		return answer{}, fmt.Errorf("powering the card up: %w", err)
+	}
+	if bytes.Equal(r.data, madeUpATR) {
+		r = reply{status: statusMute}
 	}
 	atr, err := iso7816.ParseATR(r.data)
 	switch {

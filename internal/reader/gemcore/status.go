@@ -20,6 +20,7 @@ const (
 	statusMore          status = 0x1B // the same code, with a full message
 	statusBadTCK        status = 0x1D
 	statusUnsupported   status = 0xA0
+	statusMute          status = 0xA2
 	statusInterrupted   status = 0xE5
 	statusNot9000       status = 0xE7
 	statusShortCircuit  status = 0xF8

@@ -200,6 +200,11 @@ func TestCardThatTheFirmwareSwitchedOffIsNotAccepted(t *testing.T) {
 	})
 }
 
+func TestMadeUpATRIsNotTheCards(t *testing.T) {
+	_, err := scriptedSlot(t, 0, Options{}, "12 11 > 00 3B 00 00 00 00 00").powerUp(t.Context())
+	require.True(t, mayBeMemory(err), "%v", err)
+}
+
 func TestEveryStatusHasACauseAndText(t *testing.T) {
 	noATR, unsupported, broken := engine.ErrNoATR, engine.ErrUnsupported, engine.ErrUnreachable
 	for _, group := range []struct {
