@@ -31,43 +31,39 @@ type cpcl struct {
 
 func (c *cpcl) inCPCL() bool { return c.label || c.stored || c.blockEnd != "" }
 
-// mayBeKeyword spares most lines the reading of their first word. In a label,
-// a text line is like any other.
-func (c *cpcl) mayBeKeyword(first byte) bool {
-	switch upper(first) {
-	case 'A', 'B', 'C', 'E', 'M', 'P', 'V':
-		return true
-	case 'T':
-		return !c.label
-	}
-	return false
-}
-
 func (t *tracker) startWords(w want) { t.mode, t.want, t.length, t.utility = inWord, w, 0, false }
 
+// wordBytes maps the bytes of a word to upper case, and all others to zero.
+var wordBytes = func() (table [256]byte) {
+	for _, c := range []byte("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-.") {
+		table[c] = upper(c)
+	}
+	return table
+}()
+
 func (t *tracker) readWord(b []byte, i int) int {
-	for ; i < len(b); i++ {
-		switch c := upper(b[i]); {
-		case t.want == wantBlank && isBlank(c):
-			t.want = wantSession
-		case t.want == wantBlank:
+	if t.want == wantBlank {
+		if t.want = wantSession; !isBlank(b[i]) {
 			t.restOfLine()
 			return i
-		case c-'A' <= 'Z'-'A' || isDigit(c) || c == '-' || c == '.':
-			if t.length < len(t.word) {
-				t.word[t.length] = c
-				t.length++
-			} else if t.want != wantGraphics { // whose sizes saturate
-				t.otherLine()
-				return i
-			}
-		case t.length == 0 && isBlank(c):
-		case isBlank(c) || isLineEnd(c):
-			return i + t.endWord(c)
-		default:
-			t.otherLine()
-			return i
 		}
+	}
+	for t.length == 0 && i < len(b) && isBlank(b[i]) {
+		i++
+	}
+	length := t.length
+	for ; i < len(b) && wordBytes[b[i]] != 0; i++ {
+		if length < len(t.word) { // more is no keyword, and too much as a size
+			t.word[length] = wordBytes[b[i]]
+			length++
+		}
+	}
+	switch t.length = length; {
+	case i == len(b):
+	case isBlank(b[i]) || isLineEnd(b[i]):
+		i += t.endWord(b[i])
+	default:
+		t.otherLine()
 	}
 	return i
 }
@@ -96,7 +92,8 @@ func (t *tracker) endWord(next byte) int {
 	case t.want == wantSession:
 		t.session(word)
 	case t.want == wantJobEnd && len(word) == 0:
-		t.mode, t.label, t.stored, t.text = atStart, false, false, false
+		t.label, t.stored = false, false
+		t.finish()
 	case t.want == wantSymbol:
 		if t.mode = inOpaque; t.inCPCL() || t.utility {
 			t.blockEnd = symbolEnd(word)
@@ -137,6 +134,7 @@ func symbolEnd(symbol []byte) string {
 	return ""
 }
 
+// keyword acts on the first word of a line. pairRoles must know each one.
 func (t *tracker) keyword(word []byte) {
 	switch string(word) {
 	case "CG", "VCG", "COMPRESSED-GRAPHICS", "VCOMPRESSED-GRAPHICS":
@@ -174,13 +172,15 @@ func (t *tracker) session(word []byte) {
 	case "CISDFCRC16", "CISDFRCRC16":
 		t.mode, t.file, t.left = inFileHead, fileHead{}, 0
 	case "U", "UTILITIES":
-		t.label, t.format = true, false
+		t.startLabel()
 	default:
 		if len(word) > 0 && isDigit(word[0]) {
-			t.label, t.format = true, false
+			t.startLabel()
 		}
 	}
 }
+
+func (t *tracker) startLabel() { t.mode, t.label, t.format = inOpaque, true, false }
 
 // graphics takes one of the four numbers before a bitmap.
 func (t *tracker) graphics(word []byte, next byte) int {

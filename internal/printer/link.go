@@ -50,9 +50,6 @@ func (l tcpLink) close(failed bool) {
 	_ = l.conn.Close()
 }
 
-// serialQueue is how many bytes the system queues for a serial port.
-const serialQueue = 4096
-
 // serialDevice keeps its port open between turns, because closing drops DTR,
 // which a mobile printer can take as the order to switch off. Only the sender
 // whose turn it is uses it.
@@ -62,7 +59,7 @@ type serialDevice struct {
 	port *serialport.Port
 }
 
-func (d *serialDevice) open(context.Context) (link, error) {
+func (d *serialDevice) open(ctx context.Context) (link, error) {
 	// A device that was unplugged since the last turn fails here.
 	if d.port != nil && d.prepare() != nil {
 		d.close()
@@ -78,7 +75,7 @@ func (d *serialDevice) open(context.Context) (link, error) {
 			return nil, err
 		}
 	}
-	return &serialLink{device: d, port: d.port, byteTime: ByteTime(d.mode)}, nil
+	return &serialLink{ctx: ctx, device: d, port: d.port, byteTime: ByteTime(d.mode)}, nil
 }
 
 // prepare drops replies that came too late for the last sender.
@@ -87,7 +84,7 @@ func (d *serialDevice) prepare() error {
 	if err := d.port.SetReadTimeout(0); err != nil {
 		return err
 	}
-	stale := make([]byte, serialQueue)
+	stale := make([]byte, PortQueue)
 	for range 16 {
 		if n, err := d.port.Read(stale); n == 0 {
 			if err != nil {
@@ -106,30 +103,8 @@ func (d *serialDevice) close() {
 	}
 }
 
-// ByteTime is the longest that one byte takes on a serial line.
-func ByteTime(mode serial.Mode) time.Duration {
-	const bits, defaultRate = 12, 9600
-	if mode.BaudRate <= 0 {
-		return bits * time.Second / defaultRate
-	}
-	return bits * time.Second / time.Duration(mode.BaudRate)
-}
-
-// ClosePort closes a port, but waits only a second for the system, which can
-// take half a minute over bytes that the other end does not accept.
-func ClosePort(port interface{ Close() error }) {
-	closed := make(chan struct{})
-	go func() {
-		defer close(closed)
-		_ = port.Close()
-	}()
-	select {
-	case <-closed:
-	case <-time.After(time.Second):
-	}
-}
-
 type serialLink struct {
+	ctx      context.Context
 	device   *serialDevice
 	port     *serialport.Port
 	byteTime time.Duration
@@ -153,10 +128,13 @@ func (l *serialLink) read(b []byte) (int, error) {
 }
 
 func (l *serialLink) write(b []byte) (int, error) {
-	// Where a write has no time-out, a small one still shows progress.
-	n, err := ignoreTimeout(l.port.Write(b[:min(len(b), serialQueue)]))
+	ctx, cancel := context.WithTimeoutCause(l.ctx, stallTimeout, errStalled)
+	defer cancel()
+	// Where a write has no time-out, a short one still shows progress.
+	b = b[:min(len(b), 1+int(time.Second/l.byteTime))]
+	n, err := ignoreTimeout(WritePort(ctx, l.port, b))
 	queued, _ := l.unsent()
-	l.sentBy = time.Now().Add(time.Duration(min(queued+n, serialQueue)) * l.byteTime)
+	l.sentBy = time.Now().Add(time.Duration(min(queued+n, PortQueue)) * l.byteTime)
 	return n, err
 }
 

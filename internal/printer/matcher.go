@@ -1,6 +1,10 @@
 package printer
 
-import "scardgw/scard"
+import (
+	"bytes"
+
+	"scardgw/scard"
+)
 
 const (
 	esc    = 0x1B
@@ -105,6 +109,27 @@ func (m *matcher) isApplName() bool { return m.at == len(applNameLine) }
 func isBlank(c byte) bool   { return c == ' ' || c == '\t' }
 func isLineEnd(c byte) bool { return c == '\r' || c == '\n' }
 func isDigit(c byte) bool   { return c-'0' <= 9 }
+func isLetter(c byte) bool  { return upper(c)-'A' <= 'Z'-'A' }
+
+// lineEnd returns the index of the first CR or LF from i on, or len(b).
+func lineEnd(b []byte, i int) int {
+	// In steps, so that the search for the kind that is absent stays short.
+	const step = 256
+	for ; i < len(b); i += step {
+		part := b[i:min(i+step, len(b))]
+		lf := bytes.IndexByte(part, '\n')
+		if lf >= 0 {
+			part = part[:lf]
+		}
+		if cr := bytes.IndexByte(part, '\r'); cr >= 0 {
+			return i + cr
+		}
+		if lf >= 0 {
+			return i + lf
+		}
+	}
+	return len(b)
+}
 
 func upper(c byte) byte {
 	if c-'a' <= 'z'-'a' {

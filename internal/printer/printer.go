@@ -29,8 +29,8 @@ var (
 type link interface {
 	// read waits for replies. It returns io.EOF once the printer has hung up.
 	read(b []byte) (int, error)
-	// write returns how much the printer took. It gives up within about a
-	// second, without an error, if the printer is slow.
+	// write returns how much the printer took. If the printer is slow, that is
+	// less than b, and no error.
 	write(b []byte) (int, error)
 	// endJob tells the printer that nothing follows.
 	endJob() error

@@ -5,6 +5,7 @@ package printer
 
 import (
 	"bytes"
+	"slices"
 
 	"scardgw/scard"
 )
@@ -214,7 +215,8 @@ func (s *Scanner) decide(v verdict) {
 			s.token(Data, []byte("\r\n")) // or the next job would continue those words
 		}
 	case v == isStatus:
-		s.phase, s.job.text = inData, false
+		s.phase = inData
+		s.job.finish()
 		s.token(Status, s.line[s.released:])
 	case v == notOurs || s.released > 0 && s.opts.Printer:
 		s.phase = inData
@@ -230,12 +232,7 @@ func (s *Scanner) decide(v verdict) {
 func (s *Scanner) restOfLine(b []byte) []byte {
 	end := lineEnd(b, 0)
 	if s.phase == inCommand {
-		if len(s.line)+end <= scard.MaxLine {
-			s.line = append(s.line, b[:end]...)
-		} else {
-			s.phase, s.line = inExcess, nil
-			s.token(TooLong, nil)
-		}
+		s.store(b[:end])
 	}
 	if end == len(b) {
 		return nil
@@ -257,6 +254,19 @@ func (s *Scanner) restOfLine(b []byte) []byte {
 		s.phase = afterCR
 	}
 	return b[end+1:]
+}
+
+// store adds to an S-CARD line. A long one gets all its room in one step.
+func (s *Scanner) store(b []byte) {
+	switch length := len(s.line) + len(b); {
+	case length > scard.MaxLine:
+		s.phase, s.line = inExcess, nil
+		s.token(TooLong, nil)
+		return
+	case length > keptLine:
+		s.line = slices.Grow(s.line, scard.MaxLine-len(s.line))
+	}
+	s.line = append(s.line, b...)
 }
 
 func (s *Scanner) token(kind Kind, b []byte) { s.emit(Token{kind, b, s.job.progress()}) }

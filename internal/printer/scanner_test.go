@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -285,6 +286,25 @@ func TestEveryLineThatDamageTouchesIsSpoiled(t *testing.T) {
 	r.Damaged([]byte("CARD CT_ATR\n" + atrEnd + "!"))
 	r.send(atrEnd[1:] + atrEnd)
 	assert.Equal(t, ran+"«spoiled»«spoiled»«spoiled»"+ran, r.text.String())
+}
+
+// A stream that comes byte by byte takes none of the tracker's short cuts.
+func TestShortCutsChangeNothing(t *testing.T) {
+	pieces := strings.Split("\r\n|\n|\r|\r\n|\n| |\t|!|! |! U1 |! 0 |! DF |! U|x|some text |1|2 |0 |,|\x1f|^|\x1e|~|\x10|^XA|^XZ|^xz|^FD|^FS|^F|^DF|^GB|"+
+		"^GFB,3,1,1,|^GFA,|~DY|~HS|~DG|~CC+|+|^CC^|^CI|XZ|FD|CG 1 2 0 0 |VCG |CG|PCX 0 0|PRINT|END|ABORT|ML|MULTILINE|ENDML|B|VB|BARCODE| QR|ENDQR|"+
+		"T|TEXT|T90|VT|GETVAR|\x1b|\x1bh|"+bom+"|\xEF|"+atrEnd, "|")
+	rng := rand.New(rand.NewPCG(1, 2))
+	for range 20_000 {
+		var in string
+		for range 1 + rng.IntN(25) {
+			in += pieces[rng.IntN(len(pieces))]
+		}
+		in += bait
+		want, got := scanCut(withPrinter, in, 1), scanCut(withPrinter, in, 2+rng.IntN(len(in)))
+		if want.text.String() != got.text.String() || want.job.progress() != got.job.progress() {
+			t.Fatalf("%q\nbyte by byte: %q, %d\nin pieces: %q, %d", in, &want.text, want.job.progress(), &got.text, got.job.progress())
+		}
+	}
 }
 
 // FuzzScanner checks that cuts make no difference, and that the tokens account

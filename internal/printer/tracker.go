@@ -1,9 +1,6 @@
 package printer
 
-import (
-	"encoding/binary"
-	"math/bits"
-)
+import "bytes"
 
 // Progress is how far a print job has come.
 type Progress uint8
@@ -43,16 +40,19 @@ const maxSize = 1 << 62
 // tracker follows print data far enough to know where an S-CARD line would be
 // only data, and where a job ends.
 type tracker struct {
-	mode mode
-	text bool  // line-print text has come since the last job's end
-	left int64 // of the payload, or its size while the header is read
+	roles *[1 << 16]role
+	mode  mode
+	text  bool  // line-print text has come since the last job's end
+	left  int64 // of the payload, or its size while the header is read
 	cpcl
 	zpl
 	file fileHead
 	pcx  pcxImage
 }
 
-func newTracker() tracker { return tracker{zpl: zpl{caret: '^', tilde: '~', comma: ','}} }
+func newTracker() tracker {
+	return tracker{roles: pairRoles(), zpl: zpl{caret: '^', tilde: '~', comma: ','}}
+}
 
 func (t *tracker) progress() Progress {
 	switch {
@@ -70,23 +70,20 @@ func (t *tracker) scan(b []byte, from int) int {
 	for i := 0; i < len(b); {
 		switch t.mode {
 		case atStart:
-			c := b[i]
-			if i >= from && (c == '!' || c == esc || c == bom[0] || isBlank(c)) && t.listening() {
+			if i >= from && t.mayBeOurs(b[i:]) {
 				return i
 			}
-			if c == bom[0] && i+len(bom) <= from && string(b[i:i+len(bom)]) == bom {
+			if b[i] == bom[0] && i < from && bytes.HasPrefix(b[i:from], []byte(bom)) {
 				i += len(bom)
 			} else {
-				i += t.begin(c)
+				i += t.begin(b, i)
 			}
 		case inControl:
 			i = t.controlParameters(b, i)
 		case inPlain:
 			i = t.plain(b, i)
 		case inOpaque:
-			if i = lineEnd(b, i); i < len(b) {
-				t.mode = atStart
-			}
+			i = t.opaque(b, i)
 		case inWord:
 			i = t.readWord(b, i)
 		case inName:
@@ -111,19 +108,31 @@ func (t *tracker) scan(b []byte, from int) int {
 	return len(b)
 }
 
-// listening reports whether a command can be more than data at a line's start.
-func (t *tracker) listening() bool { return !t.stored && !t.storedFormat && t.blockEnd == "" }
+// mayBeOurs reports whether a line of the gateway's may start with b.
+func (t *tracker) mayBeOurs(b []byte) bool {
+	switch c := b[0]; {
+	case c != '!' && c != esc && c != bom[0] && !isBlank(c), isLabelHeader(b):
+		return false
+	}
+	return !t.stored && !t.storedFormat && t.blockEnd == ""
+}
+
+func isLabelHeader(b []byte) bool { return len(b) > 3 && string(b[:4]) == "! 0 " }
 
 // begin looks at the first byte of a line, and returns 1 if it took it.
-func (t *tracker) begin(c byte) int {
-	switch {
+func (t *tracker) begin(b []byte, i int) int {
+	switch c := b[i]; {
 	case isLineEnd(c) || isBlank(c):
 		t.control = false
 	case t.isPrefix(c) && !t.stored && t.blockEnd == "":
 		t.startName(c, true)
 	case c == '!' && t.blockEnd == "" && !t.storedFormat:
-		t.startWords(wantBlank)
-	case !t.format && t.mayBeKeyword(c):
+		if isLabelHeader(b[i:]) { // a short cut for the usual form
+			t.startLabel()
+		} else {
+			t.startWords(wantBlank)
+		}
+	case !t.format && !t.control && t.mayBeKeyword(b, i):
 		t.startWords(wantKeyword)
 		return 0
 	default:
@@ -146,27 +155,42 @@ func (t *tracker) restOfLine() {
 	}
 }
 
+// plain passes over line-print text, and any ordinary lines after it.
 func (t *tracker) plain(b []byte, i int) int {
-	for ; ; i++ {
-		switch i = t.nextMark(b, i); {
-		case i == len(b):
-			return i
-		case isLineEnd(b[i]) || b[i] == esc:
-			t.mode = atStart
-			return i
-		case t.isPrefix(b[i]):
-			t.startName(b[i], false)
-			return i + 1
-		}
+	switch i = t.skip(b, i, stopInPlain); {
+	case isLineEnd(b[i]):
+		t.mode, t.control = atStart, false
+	case b[i] == esc:
+		t.mode = atStart
+		return i
+	case t.isPrefix(b[i]):
+		t.startName(b[i], false)
 	}
+	return i + 1
+}
+
+// opaque passes over the rest of a line, and in a label any ordinary lines after it.
+func (t *tracker) opaque(b []byte, i int) int {
+	if t.inCPCL() {
+		i = t.skip(b, i, stopInLabel)
+	} else {
+		i = min(lineEnd(b, i), len(b)-1)
+	}
+	if isLineEnd(b[i]) {
+		t.mode, t.control = atStart, false
+	}
+	return i + 1
 }
 
 // payload expects size raw bytes. A command may come straight after them.
 func (t *tracker) payload(size int64) {
 	if t.left, t.mode = size, inRaw; size == 0 {
-		t.mode, t.text = atStart, false
+		t.finish()
 	}
 }
+
+// finish notes an end mark, after which anything may start.
+func (t *tracker) finish() { t.mode, t.text, t.control = atStart, false, false }
 
 // grow appends a digit to a size.
 func grow(size int64, base, digit byte) int64 {
@@ -174,40 +198,4 @@ func grow(size int64, base, digit byte) int64 {
 		return maxSize
 	}
 	return size*int64(base) + int64(digit)
-}
-
-// The searches below test eight bytes at a time. In the result of below, the
-// lowest set bit is in the first byte of w that is less than limit.
-const ones = 0x0101010101010101
-
-func below(w uint64, limit byte) uint64 { return (w - ones*uint64(limit)) &^ w & (ones * 0x80) }
-
-// lineEnd returns the index of the first CR or LF from i on, or len(b).
-func lineEnd(b []byte, i int) int {
-	for ; i+8 <= len(b); i += 8 {
-		w := binary.LittleEndian.Uint64(b[i:])
-		if found := below(w^(ones*'\r'), 1) | below(w^(ones*'\n'), 1); found != 0 {
-			return i + bits.TrailingZeros64(found)/8
-		}
-	}
-	for i < len(b) && !isLineEnd(b[i]) {
-		i++
-	}
-	return i
-}
-
-// nextMark returns the index of the first control character or ZPL prefix from
-// i on, or len(b).
-func (t *tracker) nextMark(b []byte, i int) int {
-	carets, tildes := ones*uint64(t.caret), ones*uint64(t.tilde)
-	for ; i+8 <= len(b); i += 8 {
-		w := binary.LittleEndian.Uint64(b[i:])
-		if found := below(w, ' ') | below(w^carets, 1) | below(w^tildes, 1); found != 0 {
-			return i + bits.TrailingZeros64(found)/8
-		}
-	}
-	for i < len(b) && b[i] >= ' ' && !t.isPrefix(b[i]) {
-		i++
-	}
-	return i
 }

@@ -1,5 +1,7 @@
 package printer
 
+import "bytes"
+
 // Zebra's SDK writes these in place of ^, ~ and the comma.
 const (
 	sdkCaret = 0x1E
@@ -16,14 +18,18 @@ type zpl struct {
 	control      bool // the line has had a ~ command outside a format
 	bare         bool // which has had no parameter yet
 
-	isCaret bool // the command being read starts with ^ and not ~
+	byCaret bool // the command being read starts with ^ and not ~
 	leading bool // and no text came before it
-	name    [2]byte
+	name    zplName
 	letters int
 
 	commas int
 	binary bool // ^GF or ~DY has format B or C
 }
+
+type zplName [2]byte
+
+func (n zplName) is(first, second byte) bool { return n[0] == first && n[1] == second }
 
 func (z *zpl) isPrefix(c byte) bool {
 	return c == z.caret || c == z.tilde || c == sdkCaret || c == sdkTilde
@@ -31,7 +37,7 @@ func (z *zpl) isPrefix(c byte) bool {
 
 func (t *tracker) startName(prefix byte, leading bool) {
 	t.mode, t.letters, t.leading = inName, 0, leading
-	t.isCaret = prefix == t.caret || prefix == sdkCaret
+	t.byCaret = t.isCaret(prefix)
 }
 
 // readName returns 1 if it took c.
@@ -48,24 +54,25 @@ func (t *tracker) readName(c byte) int {
 }
 
 func (t *tracker) command() {
-	switch name := string(t.name[:]); {
-	case name == "CC" || name == "CT" || name == "CD":
+	switch name := t.name; {
+	case name.is('C', 'C') || name.is('C', 'T') || name.is('C', 'D'):
 		if t.mode = inSetting; !t.leading {
 			t.restOfLine()
 		}
-	case t.isCaret && name == "GF", !t.isCaret && name == "DY":
+	case t.byCaret && name.is('G', 'F'), !t.byCaret && name.is('D', 'Y'):
 		t.mode, t.commas, t.binary, t.left = inSizes, 0, false, 0
-	case !t.isCaret:
+	case !t.byCaret:
 		t.mode = t.afterCommand()
 		t.text = t.text || name[0] == 'D' // a download in hex has no end mark
-	case name == "XA":
+	case name.is('X', 'A'):
 		t.mode, t.format, t.label, t.control = inFormat, true, false, false
-	case name == "XZ":
-		t.mode, t.format, t.storedFormat, t.text = atStart, false, false, false
-	case t.format && (name == "FD" || name == "FV" || name == "FX"):
+	case name.is('X', 'Z'):
+		t.format, t.storedFormat = false, false
+		t.finish()
+	case t.format && (name.is('F', 'D') || name.is('F', 'V') || name.is('F', 'X')):
 		t.mode = inField
 	default:
-		t.storedFormat = t.storedFormat || t.format && name == "DF"
+		t.storedFormat = t.storedFormat || t.format && name.is('D', 'F')
 		t.restOfLine()
 	}
 }
@@ -88,46 +95,40 @@ func (z *zpl) setting() *byte {
 	return &z.comma
 }
 
-// formatText skips parameters and field text, up to the next command. In a
+// formatText passes over parameters, field text and ordinary commands. In a
 // field, only ^ has a meaning.
-func (t *tracker) formatText(b []byte, i int) int {
-	for ; ; i++ {
-		if i = t.nextMark(b, i); i == len(b) {
-			return i
-		}
-		switch c := b[i]; {
-		case c == t.caret || c == sdkCaret:
-			if i+2 < len(b) && t.skim(b[i+1], b[i+2]) {
-				continue
-			}
-			t.startName(c, true)
-			return i + 1
-		case t.mode == inField:
-		case isLineEnd(c):
-			t.mode = atStart
-			return i
-		case t.isPrefix(c):
-			t.startName(c, true)
-			return i + 1
+func (t *tracker) formatText(b []byte, from int) int {
+	i := t.skip(b, from, stopInFormat)
+	for t.isCaret(b[i]) && i+2 < len(b) && t.roleAt(b, i)&stopInFormat != 0 && t.roleAt(b, i+1)&startsName == 0 {
+		i = t.skip(b, i+1, stopInFormat)
+	}
+	if !t.isCaret(b[i]) {
+		// The last command that was passed over says whether this is a field.
+		if last := t.lastCommand(b[from:i]); last >= 0 {
+			i = from + last
 		}
 	}
+	switch c := b[i]; {
+	case t.isCaret(c), t.mode == inFormat && t.isPrefix(c):
+		t.startName(c, true)
+	case t.mode == inFormat && isLineEnd(c):
+		t.mode = atStart
+	}
+	return i + 1
 }
 
-// skim is a short cut through readName for the bulk of a format. It reports
-// whether it has dealt with the command.
-func (t *tracker) skim(first, second byte) bool {
-	switch first {
-	case 'A', 'B', 'L', 'P':
-		t.mode = inFormat
-	case 'F':
-		if t.mode = inFormat; second == 'D' || second == 'V' || second == 'X' {
-			t.mode = inField
+func (z *zpl) isCaret(c byte) bool { return c == z.caret || c == sdkCaret }
+
+// lastCommand returns the index of the last ^ in b, or -1.
+func (z *zpl) lastCommand(b []byte) int {
+	last := -1
+	for _, caret := range [...]byte{z.caret, sdkCaret} {
+		// The search forward is much the faster over a long graphic.
+		if bytes.IndexByte(b, caret) >= 0 {
+			last = max(last, bytes.LastIndexByte(b, caret))
 		}
-	default:
-		return false
 	}
-	// A letter could be a prefix, if ^CC says so.
-	return second >= '0' && second <= 'Z' && !t.isPrefix(first) && !t.isPrefix(second)
+	return last
 }
 
 // controlParameters reads on after a ~ command. It has no end mark, so a line
@@ -153,7 +154,7 @@ func (t *tracker) controlParameters(b []byte, i int) int {
 // it took c.
 func (t *tracker) readSizes(c byte) int {
 	format, size, commas := 1, 3, 5
-	if t.isCaret {
+	if t.byCaret {
 		format, size, commas = 0, 1, 4
 	}
 	switch {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"time"
 
 	"scardgw/engine"
@@ -22,9 +23,6 @@ const (
 	retryAfter   = time.Second     // the next print data is no longer the failed job
 	jobEndsAfter = 5 * time.Second // a job or payload that stops short is over
 	staleAfter   = time.Minute     // a line that is finished later does not run
-
-	// serialQueue is how many bytes of earlier replies the system may hold.
-	serialQueue = 4096
 )
 
 // serialDevice is the part of [serialport.Port] that the front end uses.
@@ -56,7 +54,7 @@ func (s *Server) serveSerial(ctx context.Context) {
 // dropStale discards input from before the opening. Its sender has long given
 // up, and the card may be another.
 func dropStale(port serialDevice) error {
-	buf := make([]byte, serialQueue)
+	buf := make([]byte, printer.PortQueue)
 	wait := time.Duration(0)
 	for limit := time.Now().Add(staleLimit); time.Now().Before(limit); wait = serialTick {
 		if err := port.SetReadTimeout(wait); err != nil {
@@ -81,9 +79,10 @@ func (s *Server) converseSerial(ctx context.Context, port serialDevice) error {
 	f := &frontEnd{port: port, byteTime: printer.ByteTime(s.cfg.Serial.Mode)}
 	f.client = s.newClient(ctx, engine.Peer{Name: s.cfg.Serial.Device}, f)
 	f.jobs.serial = true
+	port.SetWriteTimeout(time.Hour) // write sets the bound, on every system
 	defer f.leave()
 
-	buf := make([]byte, serialQueue)
+	buf := make([]byte, printer.PortQueue)
 	heard, quiet := time.Now(), time.Duration(0)
 	for ctx.Err() == nil {
 		if f.deaf.Load() {
@@ -139,18 +138,14 @@ func (f *frontEnd) silence(before, now time.Duration) {
 }
 
 func (f *frontEnd) write(b []byte) error {
-	f.port.SetWriteTimeout(writeTimeout + time.Duration(serialQueue+len(b))*f.byteTime)
-	// A stop does not wait that long.
-	written := make(chan struct{})
-	defer close(written)
-	defer context.AfterFunc(f.ctx, func() {
-		select {
-		case <-written:
-		case <-time.After(writeTimeout):
-			printer.ClosePort(f.port)
-		}
-	})()
-	_, err := f.port.Write(b)
+	// Earlier replies may have to go out first, but a stop does not wait for that.
+	parent, limit := f.server.printing, writeTimeout+time.Duration(printer.PortQueue+len(b))*f.byteTime
+	if f.ctx.Err() != nil {
+		parent, limit = context.WithoutCancel(parent), writeTimeout
+	}
+	ctx, cancel := context.WithTimeoutCause(parent, limit, os.ErrDeadlineExceeded)
+	defer cancel()
+	_, err := printer.WritePort(ctx, f.port, b)
 	return err
 }
 

@@ -241,6 +241,6 @@ func TestSoakAHugeLineCostsNoMoreThanALongOne(t *testing.T) {
 	}
 	long, huge := allocated(1), allocated(200)
 	t.Logf("allocated %d KiB for a line of 1 MiB, and %d KiB for one of 200 MiB", long>>10, huge>>10)
-	// How the line's buffer grows depends on how the reads fall.
-	assert.Less(t, huge, long+2*scard.MaxLine)
+	// How far the buffers grow depends on how the reads fall.
+	assert.Less(t, huge, long+scard.MaxLine+mostRead)
 }

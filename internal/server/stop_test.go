@@ -4,6 +4,7 @@ import (
 	"io"
 	"net"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -90,4 +91,25 @@ func TestServeEndsIfAListenerIsClosed(t *testing.T) {
 	r.dial().send(atrLine).expect(atrReply)
 	require.NoError(t, second.Close())
 	assert.ErrorIs(t, r.wait(), net.ErrClosed)
+}
+
+// flaky fails its first Accept, as a process without descriptors does.
+type flaky struct {
+	*pipes
+	failed bool
+}
+
+func (f *flaky) Accept() (net.Conn, error) {
+	if !f.failed {
+		f.failed = true
+		return nil, syscall.EMFILE
+	}
+	return f.pipes.Accept()
+}
+
+func TestServeOutlastsAFailedAccept(t *testing.T) {
+	listener := &flaky{pipes: newPipes()}
+	r := start(t, setup{Config: Config{Listeners: []net.Listener{listener}}})
+	listener.dial(t, "127.0.0.1").send(atrLine).expect(atrReply)
+	assert.Contains(t, r.log.String(), "cannot accept")
 }
