@@ -20,7 +20,7 @@ contents:
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/scardgw.fish}
   - {src: alerts.yml, dst: /usr/share/scardgw/alerts.yml}
   - {src: grafana-dashboard.json, dst: /usr/share/scardgw/grafana-dashboard.json}
-  - {src: doc, dst: /usr/share/doc/scardgw, type: tree}
+  - {src: doc, dst: /usr/share/doc/scardgw}
 scripts:
   postinstall: postinst
   preremove: prerm

@@ -55,7 +55,7 @@ type Card struct {
 // ATR explains what CT_ATR returns: a processor card's answer to reset, or a
 // memory card's four header bytes.
 func ATR(raw []byte) (Card, error) {
-	if len(raw) == headerSize && raw[0] != iso7816.TSDirect && raw[0] != iso7816.TSInverse {
+	if isHeader(raw) {
 		return Card{ATR: raw, Memory: newMemory(raw), Oddities: []string{}}, nil
 	}
 	atr, err := iso7816.ParseATR(raw)

@@ -67,6 +67,7 @@ func TestFacts(t *testing.T) {
 		{"82 4B 10 84", "Size", "32768 bytes"},
 		{"82 03 10 84", "Size", "not stated"},
 		{"2F F4 FF 51", "Card", "memory card without a standard header, such as a phone card"},
+		{"3B F4 E8 56", "Card", "memory card without a standard header, such as a phone card"},
 		{"AF F4 FF 51", "Card", "memory card without a standard header, such as a phone card"},
 	} {
 		assert.Contains(t, explained(t, c.atr).Facts(), explain.Fact{Label: c.label, Value: c.value}, c.atr)

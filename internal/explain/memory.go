@@ -1,8 +1,17 @@
 package explain
 
-import "fmt"
+import (
+	"fmt"
 
-const headerSize = 4
+	"scardgw/internal/iso7816"
+	"scardgw/internal/memcard/content"
+)
+
+// isHeader tells a memory card's first four bytes from an ATR. A phone card's
+// first byte can be anything, even TS.
+func isHeader(raw []byte) bool {
+	return len(raw) == 4 && (content.IsPhoneCard(raw) || raw[0] != iso7816.TSDirect && raw[0] != iso7816.TSInverse)
+}
 
 // Memory is what a memory card's header says (ISO/IEC 7816-10).
 type Memory struct {
@@ -14,13 +23,11 @@ const unknownBus = "unknown"
 
 func newMemory(header []byte) *Memory {
 	bus, ok := map[byte]string{0x8: "I2C", 0x9: "3-wire", 0xA: "2-wire"}[header[0]>>4]
-	// A phone card's first byte is a checksum, which may look like any H1, but
-	// its second has the top bit set, which H2 of these chips never has.
-	if !ok || header[1]&0x80 != 0 {
+	if !ok || content.IsPhoneCard(header) {
 		return &Memory{Bus: unknownBus}
 	}
 	m := &Memory{Bus: bus}
-	if code := header[1] >> 3; code != 0 {
+	if code := header[1] >> 3 & 0x0F; code != 0 {
 		m.Size = 64 << code
 	}
 	return m

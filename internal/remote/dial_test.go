@@ -22,7 +22,7 @@ import (
 
 func TestAddresses(t *testing.T) {
 	for given, want := range map[string]string{
-		"gw.example:9200": "gw.example:9200", " gw.example ": "gw.example:9100", "192.0.2.7": "192.0.2.7:9100",
+		"gw.example:9200": "gw.example:9200", "gw.example\r": "gw.example:9100", "192.0.2.7": "192.0.2.7:9100",
 		":9200": ":9200", "::1": "[::1]:9100", "[::1]": "[::1]:9100", "[::1]:9200": "[::1]:9200",
 		"": "", "9100": "", "gw:": "", "gw:0": "", "gw:65536": "", "gw:http": "", "tcp://gw:9100": "", "/dev/ttyS0": "",
 	} {
