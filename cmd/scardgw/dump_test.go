@@ -21,8 +21,6 @@ import (
 func runDump(t *testing.T, stdin string, stderr io.Writer, args ...string) clientOutput {
 	var out, messages strings.Builder
 	root := newRootCommand()
-	root.ResetCommands()
-	root.AddCommand(newDumpCommand())
 	root.SetIn(strings.NewReader(stdin))
 	root.SetOut(&out)
 	if root.SetErr(&messages); stderr != nil {

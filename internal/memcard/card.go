@@ -180,15 +180,16 @@ func (c *Card) read(ctx context.Context, cmd iso7816.APDU) ([]byte, status, erro
 		return nil, swWrongLength, nil
 	}
 	addr := c.file.start + params(cmd)
-	if c.left(addr) <= 0 {
-		return nil, swOutside, nil
+	// The data may show the chip's true size, larger or smaller than it seemed.
+	due := func() int { return min(cmd.Ne, c.left(addr)) }
+	var data []byte
+	for len(data) < due() {
+		data = make([]byte, due(), due()+2)
+		if err := c.chip.read(ctx, addr, data); err != nil {
+			return nil, 0, err
+		}
 	}
-	n := min(cmd.Ne, c.left(addr))
-	data := make([]byte, n, n+2)
-	if err := c.chip.read(ctx, addr, data); err != nil {
-		return nil, 0, err
-	}
-	switch n = min(n, c.left(addr)); { // the data may have shown the true size
+	switch n := due(); {
 	case n <= 0:
 		return nil, swOutside, nil
 	case n < cmd.Ne:

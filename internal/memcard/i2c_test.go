@@ -151,6 +151,13 @@ func TestI2CThatStartsBlank(t *testing.T) {
 			r.expect(setSmall, "6A81", "00 B0 0400 02", "0007 9000")
 		}
 	})
+	run(t, "a read that proves a large chip goes on past the first block", func(t *testing.T) {
+		c := chip.NewI2C(filled(0xFF, 0x400, 1, 2)(8192))
+		c.Half = chip.ClearsLowByte
+		r := newRig(t, c)
+		require.Equal(t, headerFor(256), r.reset())
+		require.Equal(t, slices.Concat(c.Memory[4:0x404], []byte{0x90, 0x00}), r.send(readAPDU(4, 0x400)))
+	})
 	run(t, "a write never wraps onto data", func(t *testing.T) {
 		c := chip.NewI2C(filled(0xFF, 0x1100, 1, 2)(8192))
 		r := newRig(t, c)

@@ -34,7 +34,7 @@ func printed(t *testing.T, memory []byte) string {
 
 func TestEveryFormOfADumpLoadsAlike(t *testing.T) {
 	for _, memory := range [][]byte{
-		chip.HealthCard(0x82), chip.NewPhone().Memory, chip.Pattern(maxSize), chip.Blank(128), make([]byte, 128),
+		chip.HealthCard(0x82), chip.NewPhone().Memory, chip.Pattern(8192), chip.Blank(128), make([]byte, 128),
 		slices.Concat([]byte("Only text, #1 | of many, and then the blank rest"), chip.Blank(16)),
 	} {
 		report, err := Decode(memory)
@@ -71,18 +71,20 @@ func TestListingsOfOtherTools(t *testing.T) {
 
 func TestBadFiles(t *testing.T) {
 	for file, message := range map[string]string{
-		"":                                 "empty",
-		"# nothing\n":                      "empty",
-		"A2 13\n10 9G":                     "line 2, offset 0x02",
-		"A2|13|10|91":                      "not a hex digit",
-		"0000: A2 13\n0004: 10 91":         "line 2, offset 0x02: the line starts with another offset",
-		"0000000 13a2 9110\n0000004":       "swap the bytes",
-		"0000: A2 13\n*\n":                 "no offset follows",
-		"0000: A2 13\n*\nFFFFFFFF: 00":     "within a card",
-		"Dear Sir,":                        "--raw",
-		`{"data": 1}`:                      "not the output of --json",
-		strings.Repeat("\x00", maxSize+1):  "past offset 0x10000",
-		strings.Repeat("00 ", maxFile/3+1): "past offset 0x10000",
+		"":                                "empty",
+		"# nothing\n":                     "empty",
+		"A2 13\n10 9G":                    "line 2, offset 0x02",
+		"A2|13|10|91":                     "not a hex digit",
+		"0000: A2 13\n0004: 10 91":        "line 2, offset 0x02: the line starts with another offset",
+		"0000000 13a2 9110\n0000004":      "swap the bytes",
+		"0000: A2 13\n*\n":                "no offset follows",
+		"0000: A2 13\n*\nFFFFFFFF: 00":    "within a card",
+		"A2 13 10 91\n\x1B[1m1C 23":       "line 2, offset 0x04",
+		"A2 13 10 91\n1C\x00 23":          "line 2 holds a NUL",
+		"Dear Sir,":                       "--raw",
+		`{"data": 1}`:                     "not the output of --json",
+		strings.Repeat("\x00", maxSize+1): "past offset 0x10000",
+		strings.Repeat("0", maxFile+2):    "past offset 0x10000",
 	} {
 		_, err := load(file)
 		require.ErrorContains(t, err, message)
@@ -90,6 +92,9 @@ func TestBadFiles(t *testing.T) {
 	require.ErrorContains(t, CheckWhole(chip.NewSLE4428().Memory[:512]), "offset 0x200 (512): it ends here, but its header announces 1024")
 	require.ErrorContains(t, CheckWhole(chip.Pattern(2047)), "offset 0x7FF")
 	require.NoError(t, CheckWhole(chip.Pattern(2048)))
+	cut, err := load(string(chip.HealthCard(0xA2)[:250]))
+	require.NoError(t, err, "a cut card is not taken for text")
+	require.ErrorContains(t, CheckWhole(cut), "offset 0xFA")
 }
 
 func TestCardThatHoldsHexText(t *testing.T) {

@@ -23,9 +23,9 @@ func Load(r io.Reader, raw bool) (memory []byte, ambiguous bool, err error) {
 	if memory, err = io.ReadAll(io.LimitReader(r, maxFile+1)); err != nil {
 		return nil, false, err
 	}
-	if text, ok := asText(memory); ok && !raw && len(memory) <= maxFile {
+	if !raw && len(memory) <= maxFile && (isText(memory) || isSpoiledText(memory)) {
 		ambiguous = isCardSize(len(memory))
-		if memory, err = parseText(text); err != nil {
+		if memory, err = parseText(memory); err != nil {
 			return nil, false, fmt.Errorf("%w\nif the file holds the card's own bytes and not hex, add --raw", err)
 		}
 	}
@@ -38,28 +38,43 @@ func Load(r io.Reader, raw bool) (memory []byte, ambiguous bool, err error) {
 	return memory, ambiguous, nil
 }
 
-// asText decodes a file that looks like text. A card's bytes nearly always hold
-// a control character or a blank stretch, or else are mostly outside ASCII.
-func asText(file []byte) (string, bool) {
+// isText reports whether a file looks like text. A card's bytes nearly always
+// hold a control character or a blank stretch, or else are mostly outside ASCII.
+func isText(file []byte) bool {
 	text, err := textfile.Decode(file)
 	if err != nil || bytes.Contains(file, []byte{0xFF, 0xFF}) {
-		return "", false
+		return false
 	}
-	var ascii, other int
+	plain, control, other := census(text)
+	return control == 0 && plain > 2*other
+}
+
+// isSpoiledText reports a file that cannot be a card, and is text but for a few
+// characters, such as colour codes. The error for text can name their line.
+func isSpoiledText(file []byte) bool {
+	plain, control, other := census(string(file))
+	return !isCardSize(len(file)) && plain > 9*(control+other)
+}
+
+func census(text string) (plain, control, other int) {
 	for _, r := range text {
 		switch {
 		case unicode.IsSpace(r), r >= ' ' && r <= '~':
-			ascii++
+			plain++
 		case r <= unicode.MaxASCII:
-			return "", false
+			control++
 		default:
 			other++
 		}
 	}
-	return text, ascii > 2*other
+	return plain, control, other
 }
 
-func parseText(text string) ([]byte, error) {
+func parseText(file []byte) ([]byte, error) {
+	text, err := textfile.Decode(file)
+	if err != nil {
+		return nil, err
+	}
 	if !strings.HasPrefix(strings.TrimSpace(text), "{") {
 		return parseListing(text)
 	}
