@@ -187,7 +187,7 @@ func TestUnknownNames(t *testing.T) {
 		"underscore": {file("log_level: info"), "did you mean log-level?"},
 		"camel case": {file("busyTimeout: 1s"), "did you mean busy-timeout?"},
 		"short":      {file("metrics:\n  listen: x"), "did you mean metrics-listen?"},
-		"entry":      {file("readers:\n- nmae: a"), `gw.yaml:2: unknown key "nmae"; did you mean name?`},
+		"entry":      {file("readers:\n- namme: a"), `gw.yaml:2: unknown key "namme"; did you mean name?`},
 		"nested":     {file("readers:\n- readers: []"), `gw.yaml:2: unknown key "readers"; did you mean reader?`},
 		"config":     {file("config: other.yaml"), `unknown key "config"`},
 		"variable":   {env("SCARDGW_LOGLEVEL", "debug"), `unknown variable "SCARDGW_LOGLEVEL"; did you mean SCARDGW_LOG_LEVEL?`},

@@ -2,6 +2,7 @@ package status
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -40,10 +41,10 @@ func Serve(ctx context.Context, listener net.Listener, cfg Config, log *slog.Log
 	}
 	defer server.Close()
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener) }()
+	go func() { failed <- fmt.Errorf("serving metrics on %s: %w", listener.Addr(), server.Serve(listener)) }()
 	select {
 	case err := <-failed:
-		return fmt.Errorf("serving metrics on %s: %w", listener.Addr(), err)
+		return err
 	case <-ctx.Done():
 	}
 	// Shutdown would wait for a connection that a browser opened in advance.
@@ -51,7 +52,9 @@ func Serve(ctx context.Context, listener net.Listener, cfg Config, log *slog.Log
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
 	defer cancel()
 	_ = server.Shutdown(grace) // Close ends whatever is left
-	<-failed
+	if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
 	return nil
 }
 

@@ -51,9 +51,11 @@ func serving(t *testing.T, ip string, test func(*testing.T, *rig)) {
 			}
 		})
 		ctx, stop := context.WithCancel(t.Context())
-		defer stop()
 		r.stop = stop
-		go func() { r.done <- Serve(ctx, r, cfg, slog.New(slog.DiscardHandler)) }()
+		var running sync.WaitGroup
+		defer running.Wait() // the bubble's clock stops when this function returns
+		defer stop()
+		running.Go(func() { r.done <- Serve(ctx, r, cfg, slog.New(slog.DiscardHandler)) })
 		test(t, r)
 	})
 }
