@@ -10,7 +10,6 @@ import (
 	"fmt"
 
 	"scardgw/internal/explain"
-	"scardgw/internal/memcard"
 	"scardgw/internal/memcard/content"
 	"scardgw/internal/remote"
 	"scardgw/internal/script"
@@ -75,13 +74,14 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 }
 
 func expectedSize(atr []byte) (int, error) {
-	switch {
-	case len(atr) == memcard.HeaderSize && content.IsPhoneCard(atr):
-		return content.PhoneCardSize, nil
-	case len(atr) != memcard.HeaderSize || atr[0] == 0x3B || atr[0] == 0x3F:
+	switch card, err := explain.ATR(atr); {
+	case err != nil || card.Memory == nil:
 		return 0, errors.New("this is a processor card, and only a memory card can be dumped; see 'scardgw atr'")
+	case card.Memory.Size == 0:
+		return content.PhoneCardSize, nil
+	default:
+		return min(card.Memory.Size, maxSize), nil
 	}
-	return min(memcard.HeaderBytes([memcard.HeaderSize]byte(atr)), maxSize), nil
 }
 
 // send runs one APDU and fetches all its response. It returns the reply also
