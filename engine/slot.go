@@ -65,7 +65,8 @@ var (
 	ErrWrongReader = fault.ErrWrongReader
 	// ErrUnreachable gives NAK 23, and the engine opens the reader afresh.
 	ErrUnreachable = fault.ErrUnreachable
-	// ErrReaderBusy gives NAK 20: the device is working for its other slot.
+	// ErrReaderBusy gives NAK 20: the device is working for its other slot, or
+	// another program has the card.
 	ErrReaderBusy = fault.ErrReaderBusy
 	// ErrBadAPDU gives NAK 16: nothing was sent, and the session goes on.
 	ErrBadAPDU = fault.ErrBadAPDU

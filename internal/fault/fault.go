@@ -14,7 +14,7 @@ var (
 	ErrUnsupported = errors.New("unsupported card protocol or rate")
 	ErrWrongReader = errors.New("wrong kind of reader")
 	ErrUnreachable = errors.New("reader unreachable")
-	ErrReaderBusy  = errors.New("reader busy with its other slot")
+	ErrReaderBusy  = errors.New("reader busy")
 	ErrBadAPDU     = errors.New("malformed APDU")
 	ErrNotSent     = errors.New("command not sent")
 	ErrParity      = errors.New("parity error")

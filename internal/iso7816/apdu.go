@@ -60,13 +60,13 @@ func lengthField(b []byte) int {
 
 // TransportClass returns the class byte for the GET RESPONSE or ENVELOPE that
 // serves a command of class cla: interindustry, on the same logical channel.
-// GSM cards know only their own class.
+// Cards that use A0 (GSM), or C0 and above, mostly know only their own class.
 func TransportClass(cla byte) byte {
 	switch {
-	case cla == 0xA0:
-		return cla
 	case cla == 0xFF:
 		return 0
+	case cla == 0xA0, cla >= 0xC0:
+		return cla
 	case cla&0x40 != 0:
 		return 0x40 | cla&0x0F
 	}

@@ -113,7 +113,7 @@ func (h *sharedSlot) do(call func(waited bool) error) error {
 		select {
 		case s.turn <- struct{}{}:
 		case <-time.After(turnWait):
-			return fmt.Errorf("%w: %w", engine.ErrNotSent, engine.ErrReaderBusy)
+			return fmt.Errorf("%w: %w with its other slot", engine.ErrNotSent, engine.ErrReaderBusy)
 		}
 	}
 	defer func() { <-s.turn }()
