@@ -291,7 +291,7 @@ func TestEveryLineThatDamageTouchesIsSpoiled(t *testing.T) {
 // A stream that comes byte by byte takes none of the tracker's short cuts.
 func TestShortCutsChangeNothing(t *testing.T) {
 	pieces := strings.Split("\r\n|\n|\r|\r\n|\n| |\t|!|! |! U1 |! 0 |! DF |! U|x|some text |1|2 |0 |,|\x1f|^|\x1e|~|\x10|^XA|^XZ|^xz|^FD|^FS|^F|^DF|^GB|"+
-		"^GFB,3,1,1,|^GFA,|~DY|~HS|~DG|~CC+|+|^CC^|^CI|XZ|FD|CG 1 2 0 0 |VCG |CG|PCX 0 0|PRINT|END|ABORT|ML|MULTILINE|ENDML|B|VB|BARCODE| QR|ENDQR|"+
+		"^GFB,3,1,1,|^GFA,|~DY|~HS|~DG|~CC+|+|+XA|+FD|+XZ|^CC^|~CC|~CT|^CI|XZ|FD|CG 1 2 0 0 |VCG |CG|PCX 0 0|PRINT|END|ABORT|ML|MULTILINE|ENDML|B|VB|BARCODE| QR|ENDQR|"+
 		"T|TEXT|T90|VT|GETVAR|\x1b|\x1bh|"+bom+"|\xEF|"+atrEnd, "|")
 	rng := rand.New(rand.NewPCG(1, 2))
 	for range 20_000 {

@@ -1,6 +1,7 @@
 package printer
 
 import (
+	"bytes"
 	"encoding/binary"
 	"strings"
 	"sync"
@@ -68,10 +69,10 @@ func pair(b []byte) uint16 { return binary.LittleEndian.Uint16(b) }
 func (t *tracker) roleAt(b []byte, i int) role { return t.roles[pair(b[i:])] }
 
 // skip returns the index of the first pair from i on that has the role, or else
-// of the last byte. It cannot skip once a job has chosen its own ZPL prefixes.
+// of the last byte. It may stop sooner.
 func (t *tracker) skip(b []byte, i int, r role) int {
 	if t.caret != '^' || t.tilde != '~' {
-		return i
+		b = b[:i+max(1, t.beforePrefix(b[i:]))]
 	}
 	roles := t.roles
 	for rest := b[i:]; len(rest) > 8; rest, i = rest[8:], i+8 {
@@ -89,6 +90,18 @@ func (t *tracker) skip(b []byte, i int, r role) int {
 		i++
 	}
 	return i
+}
+
+// beforePrefix counts bytes that are surely no ZPL prefix, for a job that has
+// chosen prefixes that pairRoles does not know.
+func (t *tracker) beforePrefix(b []byte) int {
+	b = b[:min(len(b), 512)] // or a prefix that is never used would be sought again and again
+	for _, prefix := range [...]byte{t.caret, t.tilde} {
+		if at := bytes.IndexByte(b, prefix); at >= 0 {
+			b = b[:at]
+		}
+	}
+	return len(b)
 }
 
 // mayBeKeyword spares most lines the reading of their first word.
