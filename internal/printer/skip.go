@@ -59,7 +59,7 @@ var pairRoles = sync.OnceValue(func() *[1 << 16]role {
 	mark(stopInPlain, "\x1b", string(anything))
 	mark(stopInPlain, prefixes, anyCase("DGX"))
 	mark(stopInFormat, lineEnds, openers)
-	mark(stopInFormat, "~\x10", string(anything))
+	mark(stopInFormat, "~\x10", anyCase("CD"))
 	mark(stopInFormat, carets, anyCase("CDGX"))
 	return &roles
 })
@@ -72,7 +72,14 @@ func (t *tracker) roleAt(b []byte, i int) role { return t.roles[pair(b[i:])] }
 // of the last byte. It may stop sooner.
 func (t *tracker) skip(b []byte, i int, r role) int {
 	if t.caret != '^' || t.tilde != '~' {
-		b = b[:i+max(1, t.beforePrefix(b[i:]))]
+		if t.clearTo <= i {
+			t.clearTo = i + t.beforePrefix(b[i:])
+		}
+		end := min(t.clearTo+1, len(b))
+		if t.clearTo > i && isLineEnd(b[t.clearTo-1]) {
+			end = t.clearTo // the prefix starts a line, so the line end matters
+		}
+		b = b[:end]
 	}
 	roles := t.roles
 	for rest := b[i:]; len(rest) > 8; rest, i = rest[8:], i+8 {
@@ -92,11 +99,14 @@ func (t *tracker) skip(b []byte, i int, r role) int {
 	return i
 }
 
-// beforePrefix counts bytes that are surely no ZPL prefix, for a job that has
-// chosen prefixes that pairRoles does not know.
+// beforePrefix counts bytes that are surely none of the ZPL prefixes that a job
+// has chosen, which pairRoles does not know.
 func (t *tracker) beforePrefix(b []byte) int {
 	b = b[:min(len(b), 512)] // or a prefix that is never used would be sought again and again
-	for _, prefix := range [...]byte{t.caret, t.tilde} {
+	for i, prefix := range [...]byte{t.caret, t.tilde} {
+		if prefix == "^~"[i] {
+			continue
+		}
 		if at := bytes.IndexByte(b, prefix); at >= 0 {
 			b = b[:at]
 		}

@@ -40,10 +40,12 @@ const maxSize = 1 << 62
 // tracker follows print data far enough to know where an S-CARD line would be
 // only data, and where a job ends.
 type tracker struct {
-	roles *[1 << 16]role
-	mode  mode
-	text  bool  // line-print text has come since the last job's end
-	left  int64 // of the payload, or its size while the header is read
+	roles   *[1 << 16]role
+	clearTo int // the bytes being scanned hold no prefix of the job's choosing before this index
+
+	mode mode
+	text bool  // line-print text has come since the last job's end
+	left int64 // of the payload, or its size while the header is read
 	cpcl
 	zpl
 	file fileHead
@@ -67,6 +69,7 @@ func (t *tracker) progress() Progress {
 // scan follows b to its end, or to the first place from index from on where a
 // line of the gateway's may start. It returns that index.
 func (t *tracker) scan(b []byte, from int) int {
+	t.clearTo = 0
 	for i := 0; i < len(b); {
 		switch t.mode {
 		case atStart:
@@ -89,7 +92,7 @@ func (t *tracker) scan(b []byte, from int) int {
 		case inName:
 			i += t.readName(b[i])
 		case inSetting:
-			*t.setting(), t.mode = b[i], t.afterCommand()
+			*t.setting(), t.mode, t.clearTo = b[i], t.afterCommand(), 0
 			i++
 		case inFormat, inField:
 			i = t.formatText(b, i)
