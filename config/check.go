@@ -171,7 +171,7 @@ func (d device) share(other device) error {
 	case d.key != other.key || d.key == "serial":
 		return a.errorf(d.key, "%s is already in use (%s)", d.path, b.origin(other.key))
 	case d.key == "printer":
-		differs = printerDifference(a.Printer.Serial, b.Printer.Serial)
+		differs = printerDifference(a.Printer, b.Printer)
 	case a.Slot == b.Slot:
 		return a.errorf(d.key, "slot %d of %s is already in use (%s)", a.Slot, d.path, b.origin(other.key))
 	default:
@@ -183,14 +183,16 @@ func (d device) share(other device) error {
 	return a.errorf(differs, "%q and %q share %s, so their %s must be the same (%s)", b.Name, a.Name, d.path, differs, b.origin(differs))
 }
 
-func printerDifference(a, b SerialPort) (key string) {
+func printerDifference(a, b Printer) (key string) {
 	switch {
-	case a.Device != b.Device:
+	case a.Serial.Device != b.Serial.Device:
 		return "printer"
-	case a.Mode.BaudRate != b.Mode.BaudRate:
+	case a.Serial.Mode.BaudRate != b.Serial.Mode.BaudRate:
 		return "printer-baud"
-	case a.Mode != b.Mode:
+	case a.Serial.Mode != b.Serial.Mode:
 		return "printer-framing"
+	case a.Flow != b.Flow:
+		return "printer-flow"
 	}
 	return ""
 }

@@ -101,6 +101,7 @@ func TestSharedDevices(t *testing.T) {
 		"serial twice":       {two("reader: sim, serial: COM1", "reader: sim, serial: COM1"), "COM1 is already in use"},
 		"printer spelling":   {two("printer: COM1", "printer: com1"), "their printer must be the same"},
 		"printer rate":       {two("printer: COM1", "printer: COM1, printer-baud: 300"), "their printer-baud must be the same"},
+		"printer flow":       {two("printer: COM1", "printer: COM1, printer-flow: rtscts"), "their printer-flow must be the same"},
 		"printer framing":    {two("printer: COM1", "printer: COM1, printer-framing: 7E1"), "their printer-framing must be the same"},
 	})
 }

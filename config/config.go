@@ -64,7 +64,18 @@ type SerialPort struct {
 type Printer struct {
 	Address Address
 	Serial  SerialPort
+	Flow    Flow // of Serial
 }
+
+// Flow is how a serial printer holds back what is sent to it.
+type Flow string
+
+// The kinds of flow control.
+const (
+	FlowNone    Flow = "none"
+	FlowXonXoff Flow = "xonxoff"
+	FlowRTSCTS  Flow = "rtscts"
+)
 
 // TLS names the PEM files of the S-CARD listeners. CertFile and KeyFile are set
 // together or not at all, and ClientCAFile only with them.

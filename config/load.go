@@ -56,7 +56,7 @@ func Load(flags *pflag.FlagSet) (Config, error) {
 	}
 	for _, e := range entries {
 		if e.Printer.Serial.Device == "" {
-			e.Printer.Serial = SerialPort{}
+			e.Printer = Printer{Address: e.Printer.Address}
 		}
 		cfg.Readers = append(cfg.Readers, e.Reader)
 	}

@@ -38,7 +38,7 @@ func TestEverySettingFromEverySource(t *testing.T) {
 		"listen": "0.0.0.0:9100 [::1]:6101", "serial": "/dev/Front", "serial-baud": "19200", "serial-framing": "7E2",
 		"allow": "10.1.2.3/8,2001:db8::1", "tls-cert": "c.pem", "tls-key": "k.pem", "tls-client-ca": "ca.pem",
 		"busy-timeout": "1500ms", "idle-timeout": "2 M", "command-timeout": "1m30s",
-		"printer": "COM3", "printer-baud": "115200", "printer-framing": "8-o-1", "appl-name": "",
+		"printer": "COM3", "printer-baud": "115200", "printer-framing": "8-o-1", "printer-flow": "XonXoff", "appl-name": "",
 		"metrics-listen": "", "max-connections": "010", "log-level": "Warning", "log-format": "JSON", "log-card-data": "true",
 	}
 	want := config.Config{
@@ -52,7 +52,7 @@ func TestEverySettingFromEverySource(t *testing.T) {
 			TLS:    config.TLS{CertFile: "c.pem", KeyFile: "k.pem", ClientCAFile: "ca.pem"},
 
 			BusyTimeout: 1500 * time.Millisecond, IdleTimeout: 2 * time.Minute, CommandTimeout: 90 * time.Second,
-			Printer: config.Printer{Serial: config.SerialPort{Device: "COM3", Mode: serial.Mode{BaudRate: 115200, DataBits: 8, Parity: serial.OddParity}}},
+			Printer: config.Printer{Serial: config.SerialPort{Device: "COM3", Mode: serial.Mode{BaudRate: 115200, DataBits: 8, Parity: serial.OddParity}}, Flow: config.FlowXonXoff},
 		}},
 	}
 	flags, variables, text := input{}, input{env: map[string]string{}}, input{}

@@ -104,6 +104,8 @@ var settings = []setting{
 		field(baud, func(r *Reader) *int { return &r.Printer.Serial.Mode.BaudRate })},
 	{"printer-framing", inherited, single, "8N1", "the `FRAMING` of a serial printer",
 		with(func(r *Reader, text string) error { return r.Printer.Serial.setFraming(text) })},
+	{"printer-flow", inherited, single, "none", "the `FLOW` control of a serial printer: none, xonxoff or rtscts",
+		field(oneOf("", FlowNone, FlowXonXoff, FlowRTSCTS), func(r *Reader) *Flow { return &r.Printer.Flow })},
 	{"appl-name", inherited, single, "CSCARDGW", "the `NAME` that answers getvar \"appl.name\" (empty: ask the printer)",
 		field(parseApplName, func(r *Reader) *string { return &r.ApplName })},
 

@@ -46,6 +46,7 @@
 #printer: 192.168.1.50:9100
 #printer-baud: 9600
 #printer-framing: 8N1
+#printer-flow: none
 #appl-name: CSCARDGW
 
 # The whole process. The metrics listener has no login.

@@ -15,6 +15,7 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/printer"
 	"scardgw/internal/reader"
+	"scardgw/internal/reader/serialport"
 	"scardgw/internal/server"
 	"scardgw/internal/status"
 	"scardgw/metrics"
@@ -148,6 +149,8 @@ func (g *gateway) addReader(plan readerPlan) *server.Server {
 	})
 }
 
+var flows = map[config.Flow]serialport.Flow{config.FlowXonXoff: serialport.FlowXonXoff, config.FlowRTSCTS: serialport.FlowRTSCTS}
+
 // printer returns one printer for all the readers that name it, or nil for none.
 func (g *gateway) printer(cfg config.Printer) *printer.Printer {
 	switch {
@@ -155,7 +158,7 @@ func (g *gateway) printer(cfg config.Printer) *printer.Printer {
 	case cfg.Address != "":
 		g.printers[cfg] = printer.TCP(string(cfg.Address))
 	case cfg.Serial.Device != "":
-		g.printers[cfg] = printer.Serial(cfg.Serial.Device, cfg.Serial.Mode)
+		g.printers[cfg] = printer.Serial(cfg.Serial.Device, cfg.Serial.Mode, flows[cfg.Flow])
 	}
 	return g.printers[cfg]
 }

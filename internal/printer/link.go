@@ -1,6 +1,7 @@
 package printer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -56,6 +57,7 @@ func (l tcpLink) close(failed bool) {
 type serialDevice struct {
 	path string
 	mode serial.Mode
+	flow serialport.Flow
 	port *serialport.Port
 }
 
@@ -70,12 +72,12 @@ func (d *serialDevice) open(ctx context.Context) (link, error) {
 			return nil, err
 		}
 		d.port = port
-		if err := d.prepare(); err != nil {
+		if err := cmp.Or(port.SetFlow(d.flow), d.prepare()); err != nil {
 			d.close()
 			return nil, err
 		}
 	}
-	return &serialLink{ctx: ctx, device: d, port: d.port, byteTime: ByteTime(d.mode)}, nil
+	return &serialLink{ctx: ctx, device: d, port: d.port, byteTime: serialport.ByteTime(d.mode)}, nil
 }
 
 // prepare drops replies that came too late for the last sender.
@@ -84,7 +86,7 @@ func (d *serialDevice) prepare() error {
 	if err := d.port.SetReadTimeout(0); err != nil {
 		return err
 	}
-	stale := make([]byte, PortQueue)
+	stale := make([]byte, serialport.Queue)
 	for range 16 {
 		if n, err := d.port.Read(stale); n == 0 {
 			if err != nil {
@@ -98,7 +100,7 @@ func (d *serialDevice) prepare() error {
 
 func (d *serialDevice) close() {
 	if d.port != nil {
-		ClosePort(d.port)
+		_ = d.port.Close()
 		d.port = nil
 	}
 }
@@ -132,9 +134,9 @@ func (l *serialLink) write(b []byte) (int, error) {
 	defer cancel()
 	// Where a write has no time-out, a short one still shows progress.
 	b = b[:min(len(b), 1+int(time.Second/l.byteTime))]
-	n, err := ignoreTimeout(WritePort(ctx, l.port, b))
+	n, err := ignoreTimeout(serialport.WriteContext(ctx, l.port, b))
 	queued, _ := l.unsent()
-	l.sentBy = time.Now().Add(time.Duration(min(queued+n, PortQueue)) * l.byteTime)
+	l.sentBy = time.Now().Add(time.Duration(min(queued+n, serialport.Queue)) * l.byteTime)
 	return n, err
 }
 

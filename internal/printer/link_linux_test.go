@@ -45,7 +45,7 @@ func TestASerialPrinter(t *testing.T) {
 		require.NoError(t, master.SetDeadline(time.Now().Add(20*time.Second)))
 		return master
 	}
-	p := Serial(path, serial.Mode{BaudRate: 115200})
+	p := Serial(path, serial.Mode{BaudRate: 115200}, "")
 	defer p.Close()
 
 	absent := newUser(t.Context(), p)

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"go.bug.st/serial"
+
+	"scardgw/internal/reader/serialport"
 )
 
 const (
@@ -56,8 +58,8 @@ func TCP(addr string) *Printer {
 
 // Serial returns the printer on a serial device, which is opened for the first
 // job and then stays open.
-func Serial(device string, mode serial.Mode) *Printer {
-	d := &serialDevice{path: device, mode: mode}
+func Serial(device string, mode serial.Mode, flow serialport.Flow) *Printer {
+	d := &serialDevice{path: device, mode: mode, flow: flow}
 	return newPrinter(device, d.open, d.close)
 }
 

@@ -10,6 +10,7 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/fault"
 	"scardgw/internal/printer"
+	"scardgw/internal/reader/serialport"
 )
 
 const (
@@ -42,7 +43,7 @@ func (s *Server) serveSerial(ctx context.Context) {
 				s.cfg.Logger.Info("serial front end is up", "device", s.cfg.Serial.Device)
 				down, err = "", s.converseSerial(ctx, port)
 			}
-			printer.ClosePort(port)
+			_ = port.Close()
 		}
 		if err != nil && err.Error() != down {
 			down = err.Error()
@@ -54,7 +55,7 @@ func (s *Server) serveSerial(ctx context.Context) {
 // dropStale discards input from before the opening. Its sender has long given
 // up, and the card may be another.
 func dropStale(port serialDevice) error {
-	buf := make([]byte, printer.PortQueue)
+	buf := make([]byte, serialport.Queue)
 	wait := time.Duration(0)
 	for limit := time.Now().Add(staleLimit); time.Now().Before(limit); wait = serialTick {
 		if err := port.SetReadTimeout(wait); err != nil {
@@ -76,13 +77,13 @@ type frontEnd struct {
 
 // converseSerial returns nil at a stop, or else why the port must be reopened.
 func (s *Server) converseSerial(ctx context.Context, port serialDevice) error {
-	f := &frontEnd{port: port, byteTime: printer.ByteTime(s.cfg.Serial.Mode)}
+	f := &frontEnd{port: port, byteTime: serialport.ByteTime(s.cfg.Serial.Mode)}
 	f.client = s.newClient(ctx, engine.Peer{Name: s.cfg.Serial.Device}, f)
 	f.jobs.serial = true
 	port.SetWriteTimeout(time.Hour) // write sets the bound, on every system
 	defer f.leave()
 
-	buf := make([]byte, printer.PortQueue)
+	buf := make([]byte, serialport.Queue)
 	heard, quiet := time.Now(), time.Duration(0)
 	for ctx.Err() == nil {
 		if f.deaf.Load() {
@@ -139,13 +140,13 @@ func (f *frontEnd) silence(before, now time.Duration) {
 
 func (f *frontEnd) write(b []byte) error {
 	// Earlier replies may have to go out first, but a stop does not wait for that.
-	parent, limit := f.server.printing, writeTimeout+time.Duration(printer.PortQueue+len(b))*f.byteTime
+	parent, limit := f.server.printing, writeTimeout+time.Duration(serialport.Queue+len(b))*f.byteTime
 	if f.ctx.Err() != nil {
 		parent, limit = context.WithoutCancel(parent), writeTimeout
 	}
 	ctx, cancel := context.WithTimeoutCause(parent, limit, os.ErrDeadlineExceeded)
 	defer cancel()
-	_, err := printer.WritePort(ctx, f.port, b)
+	_, err := serialport.WriteContext(ctx, f.port, b)
 	return err
 }
 

@@ -32,7 +32,7 @@ func TestSerialAndTCPClientsShareTheCardAndASerialPrinter(t *testing.T) {
 	t.Parallel()
 	front, back := filepath.Join(t.TempDir(), "front"), filepath.Join(t.TempDir(), "back")
 	mode := serial.Mode{BaudRate: 115200}
-	device := printer.Serial(back, mode)
+	device := printer.Serial(back, mode, "")
 	t.Cleanup(device.Close)
 	printed := plugPTY(t, back, "a reply for nobody")
 	r := start(t, setup{

@@ -26,11 +26,21 @@ var (
 	ErrTooManyFiles = errors.New("too many open files: a serial port needs a descriptor below 1024")
 )
 
+// Flow is a way for the other end to hold back what is sent to it.
+type Flow string
+
+// The kinds of flow control. The zero value is none.
+const (
+	FlowXonXoff Flow = "xonxoff"
+	FlowRTSCTS  Flow = "rtscts"
+)
+
 // Port is an open serial device. One goroutine may read while another writes,
 // and any may close it.
 type Port struct {
 	port         serial.Port
 	extra        *extra
+	readTimeout  time.Duration
 	writeTimeout time.Duration
 
 	// The library does not notice that a closed descriptor's number was
@@ -51,7 +61,7 @@ func Open(path string, mode serial.Mode) (*Port, error) {
 		extra.close()
 		return nil, fmt.Errorf("opening %s: %w", path, cause(err))
 	}
-	p := &Port{port: port, extra: extra, writeTimeout: DefaultWriteTimeout}
+	p := &Port{port: port, extra: extra, readTimeout: serial.NoTimeout, writeTimeout: DefaultWriteTimeout}
 	// The lines are set after opening, which would fail on a pseudo-terminal.
 	if err := errors.Join(tolerate(port.SetDTR(true)), p.SetRTS(true)); err != nil {
 		_ = p.Close()
@@ -104,7 +114,7 @@ func (p *Port) Read(b []byte) (n int, err error) {
 			n, err = 0, fmt.Errorf("%w (%v)", ErrTooManyFiles, r)
 		}
 	}()
-	n, err = p.port.Read(b)
+	n, err = p.read(b)
 	if n > 0 && err == nil && p.extra.sawLineError() {
 		err = fault.ErrParity
 	}
@@ -120,12 +130,25 @@ func (p *Port) SetWriteTimeout(timeout time.Duration) { p.writeTimeout = timeout
 
 // SetReadTimeout bounds each later Read. It belongs to the reading goroutine.
 func (p *Port) SetReadTimeout(timeout time.Duration) error {
-	return p.whileOpen(func() error { return p.port.SetReadTimeout(timeout) })
+	p.readTimeout = timeout
+	return p.whileOpen(func() error { return nil })
 }
 
 // SetMode changes the rate and the framing.
 func (p *Port) SetMode(mode *serial.Mode) error {
 	return p.whileOpen(func() error { return p.port.SetMode(mode) })
+}
+
+// SetFlow turns flow control on, which needs Linux. Under FlowXonXoff, those two
+// bytes no longer reach Read.
+func (p *Port) SetFlow(flow Flow) error {
+	if flow == "" {
+		return nil
+	}
+	if err := p.extra.setFlow(flow); err != nil {
+		return fmt.Errorf("turning on %s flow control: %w", flow, err)
+	}
+	return nil
 }
 
 // SetRTS sets the RTS line, if the device has one.
@@ -140,6 +163,28 @@ func (p *Port) whileOpen(f func() error) error {
 		return os.ErrClosed
 	}
 	return f()
+}
+
+// readWithin is the library's Read. A negative time-out means none.
+func (p *Port) readWithin(b []byte, timeout time.Duration) (int, error) {
+	if err := p.port.SetReadTimeout(timeout); err != nil {
+		return 0, err
+	}
+	return p.port.Read(b)
+}
+
+// Close releases the device and interrupts a blocked Read. It waits only for a
+// second: the system can take half a minute over bytes that the other end does
+// not accept, and only Linux interrupts a Write.
+func (p *Port) Close() error {
+	done := make(chan error, 1)
+	go func() { done <- p.closeNow() }()
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(time.Second):
+		return os.ErrDeadlineExceeded
+	}
 }
 
 func (p *Port) closeNow() error {

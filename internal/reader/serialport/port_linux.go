@@ -9,8 +9,8 @@ import (
 )
 
 // extra is a second descriptor for the device, because the library hides its
-// own. It holds the lock, reads the error counters, and takes the writes: being
-// non-blocking, it gives them a deadline and lets Close interrupt them.
+// own. It holds the lock, reads the error counters, waits for input, and takes
+// the writes: being non-blocking, it gives them a deadline that Close can cut.
 type extra struct {
 	file       *os.File
 	counts     bool // the device's driver counts line errors
@@ -65,5 +65,42 @@ func (p *Port) write(b []byte) (int, error) {
 	return p.extra.file.Write(b)
 }
 
-// Close releases the device and interrupts a blocked Read or Write.
-func (p *Port) Close() error { return p.closeNow() }
+// read waits in Go's poller, and then lets the library read. The library's own
+// wait blocks a thread, which with many readers delays the others' goroutines.
+func (p *Port) read(b []byte) (n int, err error) {
+	if p.readTimeout == 0 {
+		return p.readWithin(b, 0)
+	}
+	var deadline time.Time
+	if p.readTimeout > 0 {
+		deadline = time.Now().Add(p.readTimeout)
+	}
+	raw, err := p.extra.file.SyscallConn()
+	if err != nil || p.extra.file.SetReadDeadline(deadline) != nil {
+		return p.readWithin(b, p.readTimeout) // closed, or of no use to the poller
+	}
+	if raw.Read(func(uintptr) bool {
+		n, err = p.readWithin(b, 0)
+		return n > 0 || err != nil
+	}) != nil {
+		// A last look, in case this process was slower than the device.
+		return p.readWithin(b, 0)
+	}
+	return n, err
+}
+
+func (e *extra) setFlow(flow Flow) error {
+	return control(e.file, func(fd uintptr) error {
+		t, err := unix.IoctlGetTermios(int(fd), unix.TCGETS)
+		if err != nil {
+			return err
+		}
+		if flow == FlowRTSCTS {
+			t.Cflag |= unix.CRTSCTS
+		} else {
+			t.Iflag |= unix.IXON
+			t.Cc[unix.VSTART], t.Cc[unix.VSTOP] = 0x11, 0x13
+		}
+		return unix.IoctlSetTermios(int(fd), unix.TCSETS, t)
+	})
+}

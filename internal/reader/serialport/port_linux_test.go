@@ -206,3 +206,39 @@ func TestAHighDescriptorIsAnErrorAndNoPanic(t *testing.T) {
 	assert.ErrorIs(t, err, serialport.ErrTooManyFiles)
 	assert.NoError(t, port.Close())
 }
+
+func TestXoffHoldsWritesBack(t *testing.T) {
+	far, path := device(t)
+	port := open(t, path)
+	require.NoError(t, port.SetFlow(serialport.FlowXonXoff))
+	signal := func(flow byte) {
+		_, err := far.Write([]byte{flow, 'x'})
+		require.NoError(t, err)
+		got := make([]byte, 2)
+		n, err := port.Read(got)
+		require.NoError(t, err)
+		require.Equal(t, "x", string(got[:n]))
+	}
+
+	signal(0x13)
+	port.SetWriteTimeout(10 * time.Millisecond)
+	_, err := port.Write([]byte("a"))
+	require.ErrorIs(t, err, os.ErrDeadlineExceeded)
+
+	signal(0x11)
+	port.SetWriteTimeout(patience)
+	_, err = port.Write([]byte{0x13})
+	require.NoError(t, err)
+	got := make([]byte, 2)
+	n, err := far.Read(got)
+	require.NoError(t, err)
+	require.Equal(t, []byte{0x13}, got[:n], "print data may hold the same byte")
+}
+
+func TestRTSCTSReachesTheDevice(t *testing.T) {
+	far, path := device(t)
+	require.NoError(t, open(t, path).SetFlow(serialport.FlowRTSCTS))
+	settings, err := unix.IoctlGetTermios(int(far.Fd()), unix.TCGETS)
+	require.NoError(t, err)
+	require.NotZero(t, settings.Cflag&unix.CRTSCTS)
+}

@@ -3,8 +3,8 @@
 package serialport
 
 import (
+	"errors"
 	"os"
-	"time"
 )
 
 // extra holds the lock on the device, where the system needs one.
@@ -33,15 +33,6 @@ func (p *Port) write(b []byte) (n int, err error) {
 	return n, err
 }
 
-// Close releases the device and interrupts a blocked Read. It waits only a
-// moment for a blocked Write, and the device is released when that returns.
-func (p *Port) Close() error {
-	done := make(chan error, 1)
-	go func() { done <- p.closeNow() }()
-	select {
-	case err := <-done:
-		return err
-	case <-time.After(DefaultWriteTimeout):
-		return os.ErrDeadlineExceeded
-	}
-}
+func (p *Port) read(b []byte) (int, error) { return p.readWithin(b, p.readTimeout) }
+
+func (*extra) setFlow(Flow) error { return errors.New("it needs Linux") }

@@ -1,4 +1,4 @@
-package printer
+package serialport
 
 import (
 	"bytes"
@@ -9,8 +9,8 @@ import (
 	"go.bug.st/serial"
 )
 
-// PortQueue is how many bytes the system queues for a serial port.
-const PortQueue = 4096
+// Queue is how many bytes the system queues for a serial port.
+const Queue = 4096
 
 // ByteTime is the longest that one byte takes on a serial line.
 func ByteTime(mode serial.Mode) time.Duration {
@@ -21,9 +21,9 @@ func ByteTime(mode serial.Mode) time.Duration {
 	return bits * time.Second / time.Duration(mode.BaudRate)
 }
 
-// WritePort stops waiting for a write when ctx ends, since only Linux can
+// WriteContext stops waiting for a write when ctx ends, since only Linux can
 // interrupt one. The caller must then close the port.
-func WritePort(ctx context.Context, port io.Writer, b []byte) (int, error) {
+func WriteContext(ctx context.Context, port io.Writer, b []byte) (int, error) {
 	var n int
 	b, written := bytes.Clone(b), make(chan error, 1)
 	go func() {
@@ -36,19 +36,5 @@ func WritePort(ctx context.Context, port io.Writer, b []byte) (int, error) {
 		return n, err
 	case <-ctx.Done():
 		return 0, context.Cause(ctx)
-	}
-}
-
-// ClosePort closes a port, but waits only a second for the system, which can
-// take half a minute over bytes that the other end does not accept.
-func ClosePort(port io.Closer) {
-	closed := make(chan struct{})
-	go func() {
-		defer close(closed)
-		_ = port.Close()
-	}()
-	select {
-	case <-closed:
-	case <-time.After(time.Second):
 	}
 }
