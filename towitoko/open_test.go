@@ -37,7 +37,7 @@ func TestOtherModelsNeedPermission(t *testing.T) {
 
 			_, reader, err := openOn(t, line, model)
 			require.NoError(t, err)
-			require.Equal(t, model, reader.Model())
+			require.Contains(t, reader.String(), model.String())
 			_, err = reader.Slot(1)
 			require.Equal(t, model == towitoko.Twin, err == nil, model)
 		})

@@ -168,9 +168,6 @@ func (r *Reader) tune(ctx context.Context, g guess) error {
 	return wire.Sleep(ctx, powerUpTime)
 }
 
-// Model returns the reader's model.
-func (r *Reader) Model() Model { return r.model }
-
 // String names the model and its firmware.
 func (r *Reader) String() string { return fmt.Sprintf("%s, firmware %02X", r.model, r.firmware) }
 

@@ -45,7 +45,19 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+// noteSources looks at the program's files during the run. The test cache knows
+// nothing of the build, and would otherwise keep a result after they change.
+var noteSources = sync.OnceFunc(func() {
+	_ = filepath.Walk("../..", func(_ string, info os.FileInfo, err error) error {
+		if err == nil && (info.Name() == ".git" || info.Name() == "dist") {
+			return filepath.SkipDir
+		}
+		return nil
+	})
+})
+
 func command(ctx context.Context, args ...string) *exec.Cmd {
+	noteSources()
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SCARDGW_") })
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
