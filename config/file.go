@@ -56,8 +56,9 @@ func readFile(path value) (file, error) {
 }
 
 var (
-	tabIndent = regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`)
-	bareIPv6  = regexp.MustCompile(`(?m)^[^#"'\n]*\[[0-9A-Fa-f:]+\]:\d`)
+	tabIndent   = regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`)
+	endsInColon = regexp.MustCompile(`(?m)^[^#"'\n]*: +\w+:( |$)`)
+	bareIPv6    = regexp.MustCompile(`(?m)^[^#"'\n]*\[[0-9A-Fa-f:]+\]:\d`)
 )
 
 // syntaxHint explains the usual mistakes that YAML's own messages do not.
@@ -67,6 +68,8 @@ func syntaxHint(text string) string {
 		return " (indent with spaces, not tabs)"
 	case strings.Contains("\n"+text, "\n```"):
 		return " (remove the ``` lines)"
+	case endsInColon.MatchString(text):
+		return ` (put a value that ends in a colon in quotes, as in "pcsc:")`
 	case bareIPv6.MatchString(text):
 		return ` (put an IPv6 address in quotes, as in "[::1]:9100")`
 	}

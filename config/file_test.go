@@ -61,6 +61,7 @@ func TestBadFiles(t *testing.T) {
 		"too large":     {file(strings.Repeat("#", 1<<20+1)), "larger than"},
 		"syntax":        {file("name: a\nreader: towitoko: COM3"), "gw.yaml: yaml: line 2"},
 		"tab":           {file("listen:\n\t- :9100"), "spaces, not tabs"},
+		"bare pcsc:":    {file("reader: pcsc:\n"), `as in "pcsc:"`},
 		"bare IPv6":     {file("listen: [::1]:9100"), "IPv6 address in quotes"},
 		"code fence":    {file("```yaml\nname: a\n```"), "remove the ``` lines"},
 		"no space":      {file("reader:sim"), "with a space after the colon"},

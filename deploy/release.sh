@@ -41,6 +41,8 @@ package() {
 		cp deploy/{scardgw.service,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb"
 		mkdir "$stage/deb/doc"
 		cp -R README.md docs "$stage/deb/doc"
+		mkdir "$stage/deb/doc/deploy" # the manual links to these
+		cp deploy/{scardgw.service,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb/doc/deploy"
 		chmod -R u=rwX,go=rX "$stage/deb"
 		for shell in bash zsh fish; do
 			go run -trimpath ./cmd/scardgw completion $shell >"$stage/deb/completion.$shell"

@@ -7,6 +7,7 @@
 #   sudo journalctl -e -u scardgw
 
 # The reader: towitoko:DEVICE, gemcore:DEVICE, tda8006:DEVICE, pcsc:NAME or sim.
+# The first PC/SC reader needs quotes: "pcsc:".
 # A path under /dev/serial/by-id stays the same when the adapter is replugged.
 #reader: towitoko:/dev/ttyUSB0
 #name: default

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"scardgw/internal/fault"
@@ -19,6 +20,8 @@ const (
 	maxSend = 255 // as Contacts.Send states
 	// rateCheckTime is for a T=1 card's first block at a negotiated rate.
 	rateCheckTime = 500 * time.Millisecond
+	// pauseError is how much longer than its guard time a character can take.
+	pauseError = 3 * time.Millisecond
 )
 
 var errNotFollowed = errors.New("the change of protocol or rate failed")
@@ -46,7 +49,7 @@ func (a *adapter) identify(ctx context.Context, giveUp time.Time) ([]byte, error
 		early, all = 0, 0
 	}
 	atr, err := s.run(ctx, early)
-	if errors.Is(err, errMute) && a.opts.Memory != nil {
+	if lacksTS(err) && a.opts.Memory != nil { // a memory chip may stir the line
 		a.offSince = time.Time{}
 		header, err := a.opts.Memory.Reset(ctx)
 		if err == nil {
@@ -122,7 +125,7 @@ func (a *adapter) terms(atr iso7816.ATR) (iso7816.Protocol, int, error) {
 func (a *adapter) negotiate(ctx context.Context, atr iso7816.ATR, protocol iso7816.Protocol) (int, error) {
 	request, rate := iso7816.PPS{Protocol: protocol, Speed: iso7816.DefaultSpeed}, iso7816.BaseRate
 	if !a.quirks.slow {
-		request.Speed, rate = atr.Speed.Fastest(a.contacts.Rates(), a.opts.MaxBaud)
+		request.Speed, rate = atr.Speed.Fastest(a.usableRates(atr, protocol), a.opts.MaxBaud)
 	}
 	if rate == iso7816.BaseRate && protocol == atr.Protocols[0] {
 		return rate, nil
@@ -148,6 +151,15 @@ func (a *adapter) negotiate(ctx context.Context, atr iso7816.ATR, protocol iso78
 		rate = iso7816.BaseRate
 	}
 	return rate, nil
+}
+
+// usableRates leaves out those at which the pauses for a card's guard time would
+// outlast its character waiting time.
+func (a *adapter) usableRates(atr iso7816.ATR, protocol iso7816.Protocol) []int {
+	return slices.DeleteFunc(slices.Clone(a.contacts.Rates()), func(rate int) bool {
+		guard := atr.Guard(rate)
+		return protocol == iso7816.T1 && guard > 0 && atr.CharWait(rate) < guard+pauseError
+	})
 }
 
 func (a *adapter) startT1(ctx context.Context, l *link, atr iso7816.ATR, rate int) error {

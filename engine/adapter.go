@@ -58,6 +58,8 @@ const (
 	trustAnswerFor = 200 * time.Millisecond
 	// offTime is the least time without power before a cold reset.
 	offTime = 10 * time.Millisecond
+	// settleLimit is how long a card may talk unasked: a whole block at 9600 bps.
+	settleLimit = 400 * time.Millisecond
 )
 
 // adapter runs ISO/IEC 7816-3 on contacts.
@@ -122,6 +124,10 @@ func (a *adapter) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	}
 	atr, err := a.activate(ctx, giveUp)
 	if errors.Is(err, ErrNoATR) {
+		// Off first, as a card that babbles would drown the status.
+		if err := a.switchOff(ctx); err != nil {
+			return nil, err
+		}
 		if gone := a.expectCard(ctx); gone != nil {
 			return nil, gone
 		}
@@ -150,9 +156,7 @@ func (a *adapter) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 		a.transmit, a.answered = nil, time.Time{}
 		if !errors.Is(err, ErrUnreachable) {
 			// The card may still be talking, over the reader's next reply.
-			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-			defer cancel()
-			_ = a.settle(ctx, time.Millisecond) // the next command finds a failed port too
+			_ = a.settle(context.WithoutCancel(ctx), time.Millisecond) // the next command finds a failed port too
 		}
 	}
 	return response, err
@@ -190,13 +194,15 @@ func (a *adapter) cyclePower(ctx context.Context) error {
 
 // settle drops bytes from the card until it has been silent for wait.
 func (a *adapter) settle(ctx context.Context, wait time.Duration) error {
+	bounded, cancel := context.WithTimeout(ctx, max(settleLimit, 4*wait))
+	defer cancel()
 	noise := make([]byte, 16*iso7816.MaxATR)
-	n, err := a.contacts.Receive(ctx, noise, wait)
-	if err != nil && !errors.Is(err, fault.ErrParity) {
+	switch n, err := a.contacts.Receive(bounded, noise, wait); {
+	case n == len(noise), errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil:
+		return fmt.Errorf("%w: the card does not stop sending", ErrNoATR)
+	case errors.Is(err, fault.ErrParity):
+		return nil
+	default:
 		return err
 	}
-	if n == len(noise) {
-		return fmt.Errorf("%w: the card does not stop sending", ErrNoATR)
-	}
-	return nil
 }

@@ -25,11 +25,12 @@ const (
 	resetRounds = 3
 )
 
-// resetWay is one of the four pairs of reset polarity and convention.
+// resetWay is one of the four pairs of reset polarity and convention, numbered
+// from the commonest.
 type resetWay uint8
 
-func (w resetWay) activeHigh() bool { return w&1 != 0 }
-func (w resetWay) inverse() bool    { return w&2 != 0 }
+func (w resetWay) activeHigh() bool { return w&2 != 0 }
+func (w resetWay) inverse() bool    { return w&1 != 0 }
 
 func (w resetWay) ts() byte {
 	if w.inverse() {
@@ -50,15 +51,16 @@ type search struct {
 	*adapter
 	giveUp   time.Time
 	attempts int
+	flaws    int
+	last     error // of the last attempt
 	cause    error // the most telling failure so far
 }
 
 // run goes on with the search until it has made limit attempts in all.
 func (s *search) run(ctx context.Context, limit int) (iso7816.ATR, error) {
-	last := error(nil)
-	for confirming := false; s.attempts < limit && (confirming || s.hasTime(last)); s.attempts++ {
+	for first := s.attempts; s.attempts < limit && s.hasTime(); s.attempts++ {
 		// After an answer, a reset with the power left on would be a warm one.
-		if !errors.Is(last, errMute) {
+		if s.attempts == first || !errors.Is(s.last, errMute) {
 			if err := s.cyclePower(ctx); err != nil {
 				return iso7816.ATR{}, err
 			}
@@ -68,24 +70,31 @@ func (s *search) run(ctx context.Context, limit int) (iso7816.ATR, error) {
 			return atr, err
 		}
 		trace.Step(ctx, "reset failed", slog.String("cause", err.Error()))
-		if errors.Is(err, errMute) || errors.Is(err, errWrongWay) {
+		if lacksTS(err) {
 			s.quirks.way = (s.quirks.way + 1) % resetWays
 		}
 		if s.cause == nil || !errors.Is(err, errMute) {
 			s.cause = err
 		}
-		// A flawed ATR gets its second reading however late it is.
-		confirming, last = errors.Is(err, errFlawed) && !confirming, err
+		if s.last = err; errors.Is(err, errFlawed) {
+			s.flaws++
+		}
 	}
 	return iso7816.ATR{}, s.cause
 }
 
-func (s *search) hasTime(last error) bool {
-	need := initialWait
-	if last == nil || errors.Is(last, errMute) || errors.Is(last, errWrongWay) {
-		need = firstByteWait
+// lacksTS reports whether a reset drew nothing that starts like an ATR.
+func lacksTS(err error) bool { return errors.Is(err, errMute) || errors.Is(err, errWrongWay) }
+
+func (s *search) hasTime() bool {
+	switch left := time.Until(s.giveUp) - attemptOverhead; {
+	case s.attempts == 0, errors.Is(s.last, errFlawed) && s.flaws == 1:
+		return true // a flawed ATR gets its second reading however late it is
+	case lacksTS(s.last):
+		return left > firstByteWait
+	default:
+		return left > initialWait
 	}
-	return s.attempts == 0 || time.Until(s.giveUp) > need+attemptOverhead
 }
 
 // listen resets the card and reads its ATR. One that is short or has a wrong

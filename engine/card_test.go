@@ -13,6 +13,7 @@ import (
 	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/sim/chip"
 	simdrive "scardgw/internal/sim/chipdrive"
 )
 
@@ -53,18 +54,19 @@ func TestCardsThatWork(t *testing.T) {
 		"T=14 first, T=1 by PPS":        {setup: setup{atr: "3B808E010F"}},
 		"negotiable after a warm reset": {setup{atr: "3B90971000", card: card.Config{WarmATR: hextest.Bytes(t0ATR)}}, want{atr: t0ATR}},
 
-		"no PPS by default":      {setup: setup{atr: fastATR}},
-		"PPS, T=1":               {setup{atr: fastATR, maxBaud: 115200}, want{baud: 115200}},
-		"PPS, T=0":               {setup{atr: "3B12130102", maxBaud: 115200}, want{baud: 38400}},
-		"PPS keeps to the cap":   {setup{atr: fastATR, maxBaud: 57600}, want{baud: 38400}},
-		"TA1 95 runs at 115200":  {setup{atr: "3B1095", maxBaud: 115200}, want{baud: 115200}},
-		"TA1 97 is stepped down": {setup{atr: "3B1097", maxBaud: 115200}, want{baud: 115200}},
-		"PPS unanswered":         {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSIgnore}}},
-		"PPS refused":            {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSRefuse}}},
-		"PPS without PPS1":       {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSDefaultRate}}},
-		"PPS agreed, not kept":   {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSEchoOnly}}},
-		"reader ignores a rate":  {setup: setup{atr: fastATR, maxBaud: 115200, drive: simdrive.Config{Rate: simdrive.RateIgnores}}},
-		"reader only says so":    {setup: setup{atr: fastATR, maxBaud: 115200, drive: simdrive.Config{Rate: simdrive.RateAcksOnly}}},
+		"no PPS by default":       {setup: setup{atr: fastATR}},
+		"PPS, T=1":                {setup{atr: fastATR, maxBaud: 115200}, want{baud: 115200}},
+		"PPS, T=0":                {setup{atr: "3B12130102", maxBaud: 115200}, want{baud: 38400}},
+		"PPS keeps to the cap":    {setup{atr: fastATR, maxBaud: 57600}, want{baud: 38400}},
+		"TA1 95 runs at 115200":   {setup{atr: "3B1095", maxBaud: 115200}, want{baud: 115200}},
+		"TA1 97 is stepped down":  {setup{atr: "3B1097", maxBaud: 115200}, want{baud: 115200}},
+		"guard time keeps to CWT": {setup{atr: "3BD218028131FE450102C0", maxBaud: 115200}, want{baud: 9600}},
+		"PPS unanswered":          {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSIgnore}}},
+		"PPS refused":             {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSRefuse}}},
+		"PPS without PPS1":        {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSDefaultRate}}},
+		"PPS agreed, not kept":    {setup: setup{atr: fastATR, maxBaud: 115200, card: card.Config{PPS: card.PPSEchoOnly}}},
+		"reader ignores a rate":   {setup: setup{atr: fastATR, maxBaud: 115200, drive: simdrive.Config{Rate: simdrive.RateIgnores}}},
+		"reader only says so":     {setup: setup{atr: fastATR, maxBaud: 115200, drive: simdrive.Config{Rate: simdrive.RateAcksOnly}}},
 	} {
 		for _, tc.line.Burst = range []time.Duration{0, sim.USBBurst} {
 			t.Run(fmt.Sprint(name, "/", tc.line.Burst), func(t *testing.T) {
@@ -92,6 +94,7 @@ func TestRefusals(t *testing.T) {
 		"bad TS":                 {setup{atr: "3C021450"}, "0x03"},
 		"cut interface bytes":    {setup{atr: "3BE300"}, "0x03"},
 		"babbling card":          {setup{atr: t0ATR + strings.Repeat("55", 700)}, "0x03"},
+		"slowly babbling card":   {setup{atr: t0ATR + strings.Repeat("60", 600), card: card.Config{ATRGap: 25 * time.Millisecond}}, "0x03"},
 		"T=14":                   {setup{atr: "3B800E8E"}, "0x02"},
 		"fixed at 446400 bps":    {setup{atr: "3B90971080"}, "0x02"},
 		"reader lacks the rate":  {setup{atr: "3B90131080", drive: simdrive.Config{Rate: simdrive.RateIgnores}}, "0x02"},
@@ -140,6 +143,23 @@ func TestDamagedATRIsNotTheCards(t *testing.T) {
 			require.Equal(t, t1ATR, c.atr())
 		})
 	}
+}
+
+func TestNoiseDoesNotHideAMemoryCard(t *testing.T) {
+	run(t, setup{}, func(t *testing.T, r *rig, c client) {
+		r.line.Insert(0, chip.NewSLE4442())
+		var poweredOn, done bool
+		r.line.SetFaults(func(dir sim.Direction, message []byte) sim.Fault {
+			if dir == sim.ToHost && poweredOn && !done {
+				done = true
+				// Its second copy arrives where an ATR is due.
+				return sim.Fault{Kind: sim.Repeat}
+			}
+			poweredOn = message[0] == 0x60
+			return sim.Fault{}
+		})
+		require.Equal(t, "A2131091", c.atr())
+	})
 }
 
 func TestNoWaitForBytesThatAreNotDue(t *testing.T) {

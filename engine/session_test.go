@@ -10,6 +10,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/sim/card"
+	simdrive "scardgw/internal/sim/chipdrive"
 	"scardgw/scard"
 )
 
@@ -192,17 +193,26 @@ func TestWaitingClientThatLeavesKeepsNobodyWaiting(t *testing.T) {
 	})
 }
 
-func TestDeadCardAfterAWaitIsStillAnsweredInTime(t *testing.T) {
-	run(t, t1Card, func(t *testing.T, r *rig, alice client) {
-		alice.atr()
-		start := time.Now()
-		reply := later(r.connect("bob").atr)
-		r.insert(" ", card.Config{})
-		time.Sleep(2950 * time.Millisecond)
-		alice.release()
-		require.Equal(t, "NAK 0x03", <-reply)
-		require.Less(t, time.Since(start), 4*time.Second)
-	})
+func TestAnswerAfterAWaitIsStillInTime(t *testing.T) {
+	for _, tc := range []struct {
+		atr, want string
+		wait      time.Duration
+	}{
+		{" ", "NAK 0x03", 2950 * time.Millisecond},
+		{"3BE300", "NAK 0x03", 2300 * time.Millisecond},
+		{inverseATR, inverseATR, 2950 * time.Millisecond},
+	} {
+		run(t, setup{atr: t1ATR, drive: simdrive.Config{Inverse: simdrive.InverseSilent}}, func(t *testing.T, r *rig, alice client) {
+			alice.atr()
+			start := time.Now()
+			reply := later(r.connect("bob").atr)
+			r.insert(tc.atr, card.Config{})
+			time.Sleep(tc.wait)
+			alice.release()
+			require.Equal(t, tc.want, <-reply)
+			require.Less(t, time.Since(start), 4*time.Second)
+		})
+	}
 }
 
 func TestSwappedCardNeverSeesTheCommand(t *testing.T) {

@@ -80,9 +80,10 @@ func Parse(line []byte) (Command, error) {
 		return cmd, &Error{CodeBadLength, fmt.Errorf("the line is longer than %d bytes", MaxLine)}
 	}
 	rest := bytes.TrimPrefix(line, []byte("\xEF\xBB\xBF"))
+	rest, hasMark := bytes.CutPrefix(bytes.TrimLeft(rest, blanks), []byte("!"))
 	var word []byte
-	for _, want := range []string{"!", "U1", "S-CARD"} {
-		if word, rest = nextWord(rest); !is(word, want) {
+	for _, want := range []string{"U1", "S-CARD"} {
+		if word, rest = nextWord(rest); !hasMark || !is(word, want) {
 			return cmd, &Error{CodeBadOperation, errors.New(`the line does not start with "! U1 S-CARD"`)}
 		}
 	}

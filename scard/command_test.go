@@ -59,15 +59,15 @@ var badLines = map[string]struct {
 	code  scard.Code
 	cause string
 }{
-	"empty":                  {"", 0x12, "does not start"},
-	"another command":        {`! U1 getvar "appl.name"`, 0x12, "does not start"},
-	"no space in the prefix": {"!U1 S-CARD CT_ATR", 0x12, "does not start"},
-	"Unicode look-alike":     {"! U1 \u017F-CARD CT_ATR", 0x12, "does not start"},
-	"no operation":           {prefix + "ASCII", 0x12, "operation is missing"},
-	"unknown operation":      {prefix + "CT_RESET", 0x12, "word 1"},
-	"unknown option":         {prefix + "ASCII DEBUG-OFF CT_ATR", 0x12, "word 2"},
-	"option comes last":      {prefix + "CT_ATR ASCII", 0x12, "options go before"},
-	"two operations":         {prefix + "CT_CLOSE CT_ATR", 0x12, "text follows CT_CLOSE"},
+	"empty":               {"", 0x12, "does not start"},
+	"another command":     {`! U1 getvar "appl.name"`, 0x12, "does not start"},
+	"no exclamation mark": {"U1 S-CARD CT_ATR", 0x12, "does not start"},
+	"Unicode look-alike":  {"! U1 \u017F-CARD CT_ATR", 0x12, "does not start"},
+	"no operation":        {prefix + "ASCII", 0x12, "operation is missing"},
+	"unknown operation":   {prefix + "CT_RESET", 0x12, "word 1"},
+	"unknown option":      {prefix + "ASCII DEBUG-OFF CT_ATR", 0x12, "word 2"},
+	"option comes last":   {prefix + "CT_ATR ASCII", 0x12, "options go before"},
+	"two operations":      {prefix + "CT_CLOSE CT_ATR", 0x12, "text follows CT_CLOSE"},
 
 	"nothing after CT_DATA": {prefix + "CT_DATA", 0x16, "needs a length"},
 	"no length":             {prefix + "CT_DATA 8010000008", 0x16, "needs a length"},
@@ -91,6 +91,12 @@ func TestParseAccepts(t *testing.T) {
 			assert.Equal(t, c.want, cmd)
 		})
 	}
+}
+
+func TestTheFirstSpaceMayBeMissing(t *testing.T) {
+	cmd, err := scard.Parse([]byte("!U1 S-CARD CT_ATR"))
+	require.NoError(t, err)
+	require.Equal(t, scard.OpATR, cmd.Op)
 }
 
 func TestParseRefuses(t *testing.T) {

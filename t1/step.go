@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"scardgw/internal/iso7816"
@@ -26,31 +27,35 @@ const (
 	maxNoise  = 8                    // buffers of bytes after a bad block
 )
 
+// A card that loses power in mid-command sends its ATR, perhaps behind part of a
+// block. It would then ask for the command in good faith, and run it again.
+var errRestarted = errors.New("the card may have restarted by itself")
+
 // step sends a block, and returns the card's block for which due is true. It
 // serves the card's requests and recovers from bad blocks on the way. When the
 // retries are used up, the error wraps errBadBlock.
 func (c *Conn) step(ctx context.Context, first block, due func(block) bool) (block, error) {
 	var wtx, ifs, retries int
+	var overheard bool // more came than a damaged R-block
 	for out, stretch := first, 1; wtx <= maxWTX && ifs <= maxIFS; {
 		in, err := c.roundTrip(ctx, out, stretch)
 		stretch = 1
 		switch {
+		case errors.Is(err, errSilence) && first.pcb == sIFS:
+			// Three waits for a card that ignores it would outlast most clients.
+			return block{}, err
 		case err != nil:
+		case overheard && startsOver(first.pcb, in.pcb):
+			return block{}, errRestarted
 		case due(in):
 			return in, nil
-		case in.pcb == sWTX, in.pcb == sIFS:
-			value := in.inf[0]
-			out = block{in.pcb | sResponse, []byte{value}}
-			if in.pcb == sWTX { // rule 3
-				wtx, stretch, retries = wtx+1, max(1, int(value)), 0
-			} else { // rule 4
-				ifs, c.ifsc = ifs+1, int(value)
-			}
-			// A request has no sequence number. Answering a repeated one twice
-			// would leave the host a block ahead of the card from then on.
-			if err := c.drain(ctx, repeatGap); err != nil {
-				return block{}, err
-			}
+		case in.pcb == sWTX: // rule 3
+			wtx, stretch, retries = wtx+1, max(1, int(in.inf[0])), 0
+			out = echo(in)
+			continue
+		case in.pcb == sIFS: // rule 4
+			ifs, c.ifsc = ifs+1, int(in.inf[0])
+			out = echo(in)
 			continue
 		case in.pcb == sAbort: // rule 9; the card then hands the turn back
 			_, _ = c.roundTrip(ctx, block{pcb: sAbort | sResponse}, 1)
@@ -60,7 +65,9 @@ func (c *Conn) step(ctx context.Context, first block, due func(block) bool) (blo
 		// A card that has asked for time has the command, whatever it says later.
 		wantsAgain := err == nil && in.pcb.isR() && first.pcb.isI() && in.pcb.seq() == first.pcb.seq() &&
 			(wtx == 0 || first.pcb.more())
+		garbled := err != nil
 		err = c.settle(ctx, err)
+		overheard = overheard || garbled && c.received > prologue+c.edc.size()
 		if retries++; retries > maxRetries || !errors.Is(err, errBadBlock) {
 			return block{}, err
 		}
@@ -71,6 +78,14 @@ func (c *Conn) step(ctx context.Context, first block, due func(block) bool) (blo
 		}
 	}
 	return block{}, errors.New("the card keeps making requests")
+}
+
+func echo(request block) block { return block{request.pcb | sResponse, slices.Clone(request.inf)} }
+
+// startsOver reports whether a card that had just restarted would give this
+// answer, and so draw an I-block.
+func startsOver(sent, answer pcb) bool {
+	return sent.isI() && (sent.seq() == 0 || sent.more()) && answer.isR() && answer.seq() == 0
 }
 
 // complaint returns the R-block that follows a bad answer to last.
@@ -104,7 +119,7 @@ func (c *Conn) settle(ctx context.Context, cause error) error {
 // drain drops bytes until none has come for gap, or for the card's CWT.
 func (c *Conn) drain(ctx context.Context, gap time.Duration) error {
 	for range maxNoise {
-		n, err := c.link.Receive(ctx, c.buf[:], min(c.cfg.CharWait, gap))
+		n, err := c.read(ctx, c.buf[:], min(c.cfg.CharWait, gap))
 		if err != nil && !errors.Is(err, ErrParity) {
 			return err
 		}
@@ -120,8 +135,16 @@ func (c *Conn) roundTrip(ctx context.Context, out block, stretch int) (block, er
 	if err := ctx.Err(); err != nil {
 		return block{}, err
 	}
+	if out.pcb == sWTX|sResponse || out.pcb == sIFS|sResponse {
+		// A request has no sequence number. Answering a repeated one twice would
+		// leave the host a block ahead of the card from then on.
+		if err := c.drain(ctx, repeatGap); err != nil {
+			return block{}, err
+		}
+	}
 	raw := c.edc.encode(out)
 	trace.Bytes(ctx, "T=1 block sent", raw[:prologue], out.inf)
+	c.received = 0
 	if err := c.link.Send(ctx, raw); err != nil {
 		return block{}, err
 	}
@@ -137,7 +160,7 @@ func (c *Conn) roundTrip(ctx context.Context, out block, stretch int) (block, er
 	if in.pcb.isI() && len(in.inf) == 0 {
 		// Where parity errors go unreported, a damaged LEN reads as 00, and one
 		// such block in 256 has a good LRC. Its other bytes give it away.
-		if n, err := c.link.Receive(ctx, c.buf[len(raw):][:1], min(c.cfg.CharWait, maxSettle)); n > 0 {
+		if n, err := c.read(ctx, c.buf[len(raw):][:1], min(c.cfg.CharWait, maxSettle)); n > 0 {
 			return block{}, errCut
 		} else if err != nil {
 			return block{}, err
@@ -148,12 +171,18 @@ func (c *Conn) roundTrip(ctx context.Context, out block, stretch int) (block, er
 	return in, nil
 }
 
+func (c *Conn) read(ctx context.Context, p []byte, wait time.Duration) (int, error) {
+	n, err := c.link.Receive(ctx, p, wait)
+	c.received += n
+	return n, err
+}
+
 // receive reads as many bytes as the block's LEN announces.
 func (c *Conn) receive(ctx context.Context, blockWait time.Duration) ([]byte, error) {
 	var have int
 	var damaged bool
 	for want, wait := 1, blockWait; have < want; wait = c.cfg.CharWait {
-		n, err := c.link.Receive(ctx, c.buf[have:want], wait)
+		n, err := c.read(ctx, c.buf[have:want], wait)
 		if err != nil && !errors.Is(err, ErrParity) {
 			return nil, err
 		}
@@ -162,9 +191,7 @@ func (c *Conn) receive(ctx context.Context, blockWait time.Duration) ([]byte, er
 		case have == 0:
 			return nil, errSilence
 		case c.buf[0] == iso7816.TSDirect || c.buf[0] == iso7816.TSInverse:
-			// A card that lost power in mid-command would ask for the block
-			// again in good faith, and run it a second time.
-			return nil, errors.New("the card restarted by itself")
+			return nil, errRestarted
 		case have < want: // decode will find it cut
 		case have < prologue:
 			want = prologue

@@ -63,6 +63,7 @@ type Conn struct {
 	offered    bool // IFSD
 	heard      bool // the card has sent a valid block
 	dead       bool
+	received   int // bytes since the last block was sent
 	buf        [prologue + 0xFF + 2]byte
 }
 
@@ -107,10 +108,10 @@ func (c *Conn) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 }
 
 func (c *Conn) transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if _, err := c.OfferIFSD(ctx); err != nil {
+		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+	}
 	for resynchs := maxResynchs; ; {
-		if _, err := c.OfferIFSD(ctx); err != nil {
-			return nil, err
-		}
 		response, complete, err := c.exchange(ctx, apdu)
 		if !errors.Is(err, errBadBlock) {
 			return response, err
@@ -120,6 +121,9 @@ func (c *Conn) transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 		}
 		if complete {
 			return nil, fmt.Errorf("%w; not sent again after RESYNCH, as the card may have run it", err)
+		}
+		if _, err := c.OfferIFSD(ctx); err != nil {
+			return nil, err
 		}
 	}
 }

@@ -96,7 +96,7 @@ func (r *Reader) insist(ctx context.Context, slot byte, command []byte, n int) (
 
 // once sends a command of the reader's own exactly once.
 func (s *Slot) once(ctx context.Context, command []byte, n int) ([]byte, error) {
-	if err := s.reader.setParity(ctx, false); err != nil {
+	if err := s.reader.evenParity(ctx); err != nil {
 		return nil, err
 	}
 	return s.reader.exchange(ctx, s.number, command, n)
@@ -104,7 +104,7 @@ func (s *Slot) once(ctx context.Context, command []byte, n int) ([]byte, error) 
 
 // order sends a command that is harmless to repeat and has no data in reply.
 func (s *Slot) order(ctx context.Context, step string, command ...byte) error {
-	err := s.reader.setParity(ctx, false)
+	err := s.reader.evenParity(ctx)
 	if err == nil {
 		_, err = s.reader.insist(ctx, s.number, command, 0)
 	}

@@ -35,8 +35,17 @@ func parityCommand(odd bool) []byte {
 	return []byte{0x6F, 0x40, 0x6A, 0x0F}
 }
 
-// setParity switches reader and port. Both commands go out at even parity.
-func (r *Reader) setParity(ctx context.Context, odd bool) error {
+func (r *Reader) evenParity(ctx context.Context) error { return r.setParity(ctx, r.oddSlot, false) }
+
+// setParity switches a slot and the port. Both commands go out at even parity.
+// Nothing says whether a twin's slots share a parity, so at most one is odd.
+func (r *Reader) setParity(ctx context.Context, slot byte, odd bool) error {
+	if slot != r.oddSlot {
+		if err := r.evenParity(ctx); err != nil {
+			return err
+		}
+		r.oddSlot = slot
+	}
 	if odd == r.odd || r.wiring.plain {
 		return nil
 	}
@@ -49,7 +58,7 @@ func (r *Reader) setParity(ctx context.Context, odd bool) error {
 	if err := r.line.SetMode(r.wiring.mode(r.rate, false)); err != nil {
 		return err
 	}
-	if _, err := r.insist(ctx, 0, parityCommand(odd), 0); err != nil {
+	if _, err := r.insist(ctx, slot, parityCommand(odd), 0); err != nil {
 		return fmt.Errorf("setting the parity: %w", err)
 	}
 	return r.tune(ctx, guess{wiring: r.wiring, rate: r.rate, odd: odd})
@@ -65,7 +74,7 @@ func (r *Reader) setRate(ctx context.Context, bps int) error {
 	if i < 0 || r.wiring.plain {
 		return fmt.Errorf("a %s has no rate of %d bps", r.model, bps)
 	}
-	if err := r.setParity(ctx, false); err != nil {
+	if err := r.evenParity(ctx); err != nil {
 		return err
 	}
 	// The port first: a reader at a rate that the port lacks would be lost.

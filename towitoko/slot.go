@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 )
 
 // The bits of the status byte.
@@ -12,12 +13,16 @@ const (
 	statusPresent = 0x40
 )
 
+// swapTime is less than a hand needs to swap two cards.
+const swapTime = 500 * time.Millisecond
+
 // Slot is the place for one card.
 type Slot struct {
 	reader *Reader
 	number byte
 
-	changed bool // seen, and not yet reported by Status
+	changed bool      // seen, and not yet reported by Status
+	seen    time.Time // the last status, or byte from the card
 	// The card was reset as a processor card, at these settings.
 	processor bool
 	inverse   bool
@@ -37,18 +42,19 @@ func (s *Slot) Status(ctx context.Context) (present, changed bool, err error) {
 
 // status reads the status byte, and keeps its change bit for Status.
 func (s *Slot) status(ctx context.Context) (byte, error) {
+	unseen := time.Since(s.seen)
 	reply, err := s.once(ctx, []byte{0x03}, 1)
 	if errors.Is(err, errNoReply) {
 		// A query can go unanswered just as a card goes in or out. But a reply
-		// that was lost took the change bit with it, and a new memory card
-		// would obey at once, where a processor card first needs a reset.
-		s.changed = s.changed || errors.Is(err, errGarbled) || !s.processor
+		// that was lost took the change bit with it. Silence is let pass only
+		// for a processor card that nobody has had the time to swap.
+		s.changed = s.changed || errors.Is(err, errGarbled) || !s.processor || unseen > swapTime
 		reply, err = s.once(ctx, []byte{0x03}, 1)
 	}
 	if err != nil {
 		return 0, fmt.Errorf("asking for the status: %w", err)
 	}
-	s.changed = s.changed || reply[0]&statusChanged != 0
+	s.changed, s.seen = s.changed || reply[0]&statusChanged != 0, time.Now()
 	return reply[0], nil
 }
 

@@ -51,6 +51,7 @@ type Reader struct {
 	wiring  wiring
 	rate    int
 	odd     bool
+	oddSlot byte // the slot that was last told a parity
 	oweTurn bool // a lone F8 is due
 }
 
@@ -184,7 +185,7 @@ func (r *Reader) Slot(index int) (*Slot, error) {
 func (r *Reader) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	if r.setParity(ctx, false) == nil {
+	if r.evenParity(ctx) == nil {
 		_ = r.setRate(ctx, baseRate) // Open finds a reader that did not follow
 	}
 	return r.line.Close()

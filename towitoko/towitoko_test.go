@@ -166,8 +166,9 @@ func TestStatus(t *testing.T) {
 		"cut reply is doubt":      {query + "< 43\n" + query + "< 43 85", true, true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			replay(t, "> A0 6F 00 05 74\n"+tc.dialogue, func(t *testing.T, s *Slot) {
+			replay(t, "> A0 6F 00 05 74\n< 3B 00\n"+tc.dialogue, func(t *testing.T, s *Slot) {
 				require.NoError(t, s.Reset(t.Context(), false, false))
+				expectFromCard(t, s, "3B 00")
 				present, changed, err := s.Status(t.Context())
 				require.NoError(t, err)
 				require.Equal(t, []bool{tc.present, tc.changed}, []bool{present, changed})
@@ -178,6 +179,17 @@ func TestStatus(t *testing.T) {
 
 func TestUnansweredStatusIsDoubtForAMemoryCard(t *testing.T) {
 	replay(t, query+query+"< 43 85", func(t *testing.T, s *Slot) {
+		_, changed, err := s.Status(t.Context())
+		require.NoError(t, err)
+		require.True(t, changed)
+	})
+}
+
+func TestUnansweredStatusIsDoubtAfterALongPause(t *testing.T) {
+	replay(t, "> A0 6F 00 05 74\n< 3B 00\n"+query+query+"< 43 85", func(t *testing.T, s *Slot) {
+		require.NoError(t, s.Reset(t.Context(), false, false))
+		expectFromCard(t, s, "3B 00")
+		time.Sleep(time.Second)
 		_, changed, err := s.Status(t.Context())
 		require.NoError(t, err)
 		require.True(t, changed)

@@ -59,7 +59,7 @@ func (s *Slot) takeLine(ctx context.Context) error {
 	if err := s.reader.setRate(ctx, s.rate); err != nil {
 		return err
 	}
-	return s.reader.setParity(ctx, s.inverse)
+	return s.reader.setParity(ctx, s.number, s.inverse)
 }
 
 // Send passes 1 to 255 bytes to the card, with a pause of guard before each.
@@ -103,6 +103,9 @@ func (s *Slot) Send(ctx context.Context, p []byte, guard time.Duration) error {
 // a parity error, Receive reads on and returns it with the count.
 func (s *Slot) Receive(ctx context.Context, p []byte, wait time.Duration) (int, error) {
 	n, err := s.reader.line.Read(ctx, p, wait)
+	if n > 0 {
+		s.seen = time.Now()
+	}
 	s.translate(p[:n])
 	return n, err
 }

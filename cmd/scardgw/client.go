@@ -36,14 +36,8 @@ func addClientFlags(cmd *cobra.Command) *clientFlags {
 
 // withCard connects, calls use, and releases the card however that ends.
 func (c *clientFlags) withCard(ctx context.Context, use func(context.Context, *remote.Session) error) error {
-	// By default a closed pipe or terminal would kill the program, and leave
-	// the card held. SIGHUP stays ignored under nohup.
+	// By default a closed pipe would kill the program, and leave the card held.
 	signal.Ignore(syscall.SIGPIPE)
-	if !signal.Ignored(syscall.SIGHUP) {
-		var stop context.CancelFunc
-		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
-		defer stop()
-	}
 	session, err := remote.Dial(ctx, c.Options)
 	if err != nil {
 		return err

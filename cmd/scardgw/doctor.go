@@ -53,7 +53,7 @@ It takes the same settings as serve, so run it while the gateway is stopped. It
 resets the card, and opens only the ports that the settings name.`,
 		Example: `  scardgw doctor --reader towitoko:/dev/ttyUSB0
   scardgw doctor --config /etc/scardgw/scardgw.yaml`,
-		Args:              cobra.NoArgs,
+		Args:              noSettingsAsArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	config.AddFlags(cmd.Flags())

@@ -38,11 +38,8 @@ func planReaders(cfg config.Config) ([]readerPlan, error) {
 		if plan.open, err = pool.Prepare(r); err == nil && r.TLS.CertFile != "" {
 			plan.tls, err = server.LoadTLS(r.TLS.CertFile, r.TLS.KeyFile, r.TLS.ClientCAFile)
 		}
-		if err != nil && len(cfg.Readers) > 1 {
-			err = fmt.Errorf("%q in readers: %w", r.Name, err)
-		}
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("the settings of reader %q: %w", r.Name, err)
 		}
 		plans = append(plans, plan)
 	}

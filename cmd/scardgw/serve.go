@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"io"
 	"log/slog"
 
@@ -16,12 +17,15 @@ func newServeCommand() *cobra.Command {
 		Long: `Run the gateway until SIGTERM or Ctrl-C.
 
 Each setting comes from its flag, or else a variable such as SCARDGW_MAX_BAUD,
-or else the YAML file. Without a reader, the gateway serves a simulated card.`,
+or else the YAML file. Without a reader, the gateway serves a simulated card.
+
+The readers are towitoko:DEVICE, gemcore:DEVICE, tda8006:DEVICE, pcsc:NAME
+(pcsc: for the first one) and sim or sim:CARD.`,
 		Example: `  scardgw serve
   scardgw serve --reader towitoko:/dev/ttyUSB0
   scardgw serve --reader pcsc: --listen :9100 --allow 192.0.2.0/24
   scardgw serve --config /etc/scardgw/scardgw.yaml`,
-		Args:              cobra.NoArgs,
+		Args:              noSettingsAsArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			cfg, err := config.Load(cmd.Flags())
@@ -37,6 +41,13 @@ or else the YAML file. Without a reader, the gateway serves a simulated card.`,
 	}
 	config.AddFlags(cmd.Flags())
 	return cmd
+}
+
+func noSettingsAsArgs(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("%q belongs to no flag; name a file with --config, and turn a switch off with =false", args[0])
+	}
+	return nil
 }
 
 func newLogger(w io.Writer, cfg config.Config) *slog.Logger {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os/signal"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -202,6 +203,32 @@ func TestJSONLogsHoldNoCardData(t *testing.T) {
 		}
 		require.Contains(t, g.log(), `"header":"00D60040"`)
 	}
+}
+
+func TestSendHasASessionOfItsOwn(t *testing.T) {
+	t.Parallel()
+	g := serve(t)
+	require.Equal(t, "06009000", netcat(t, g.addr, "! U1 S-CARD CT_DATA 18 002000000431323334\n"))
+	out, _ := runToEnd(t, "send", "--addr", g.addr, "00D6000001AA")
+	require.Contains(t, out, "< 6982")
+}
+
+func TestSendWithdrawsACommandThatStillWaits(t *testing.T) {
+	t.Parallel()
+	g := serve(t, "--busy-timeout", "1m")
+	holder := dial(t, g.addr)
+	converse(t, holder, atrLine, atrReply)
+	_, code := runToEnd(t, "send", "--addr", g.addr, "--timeout", "200ms", "8030000004")
+	require.Equal(t, 5, code)
+	converse(t, holder, closeLine+"! U1 S-CARD CT_DATA 10 8030000004\n", "0604000000019000")
+}
+
+func TestHangUpSignalIsAnOrderlyStop(t *testing.T) {
+	t.Parallel()
+	if signal.Ignored(syscall.SIGHUP) {
+		t.Skip("the tests run under nohup")
+	}
+	require.Zero(t, serve(t).stop(syscall.SIGHUP))
 }
 
 func TestRefusedStarts(t *testing.T) {

@@ -110,7 +110,7 @@ func ParseATR(raw []byte) (ATR, error) {
 	}
 	l := measure(raw)
 	if len(raw) < l.interfaceEnd {
-		return ATR{}, fmt.Errorf("the ATR stops in its interface bytes, after %d bytes", len(raw))
+		return ATR{}, fmt.Errorf("the ATR stops in its interface bytes, after byte %d", len(raw))
 	}
 	raw = slices.Clone(raw[:min(len(raw), l.end)])
 	if len(raw) > MaxATR {

@@ -10,12 +10,14 @@ const (
 	esc    = 0x1B
 	bom    = "\xEF\xBB\xBF"
 	blanks = " \t"
+	// fillers leave a line at its start: a form feed, and the NUL that ends a C string.
+	fillers = "\f\x00"
 )
 
 // The openings that are the gateway's. A space stands for one or more blanks,
 // an underscore for any number, and a dollar for a line end.
 const (
-	utilityPrefix = "_! U1 "
+	utilityPrefix = "_!_U1 "
 	commandPrefix = utilityPrefix + "S-CARD"
 	getvarPrefix  = utilityPrefix + "GETVAR"
 	applNameLine  = getvarPrefix + ` "APPL.NAME"_$`
@@ -107,6 +109,7 @@ func (m *matcher) isCommand() bool  { return m.pattern == commandPrefix && m.at 
 func (m *matcher) isApplName() bool { return m.at == len(applNameLine) }
 
 func isBlank(c byte) bool   { return c == ' ' || c == '\t' }
+func isFiller(c byte) bool  { return c == fillers[0] || c == fillers[1] }
 func isLineEnd(c byte) bool { return c == '\r' || c == '\n' }
 func isDigit(c byte) bool   { return c-'0' <= 9 }
 func isLetter(c byte) bool  { return upper(c)-'A' <= 'Z'-'A' }

@@ -73,27 +73,19 @@ func (p *Printer) String() string { return p.name }
 // Close releases the device. Every sender must have finished.
 func (p *Printer) Close() { p.shut() }
 
-// connect waits for the printer's turn, first come first served, and opens a
-// link. The caller closes the link and then calls passOn.
-func (p *Printer) connect(ctx context.Context) (link, error) {
+// awaitTurn waits for the printer, first come first served. After a success the
+// caller calls passOn.
+func (p *Printer) awaitTurn(ctx context.Context, patience time.Duration) error {
 	p.waiting.Add(1)
-	var err error
+	defer p.waiting.Add(-1)
 	select {
 	case p.turn <- struct{}{}:
+		return nil
 	case <-ctx.Done():
-		err = context.Cause(ctx)
-	case <-time.After(turnTimeout):
-		err = fmt.Errorf("other clients kept it busy for %s", turnTimeout)
+		return context.Cause(ctx)
+	case <-time.After(patience):
+		return fmt.Errorf("other clients kept it busy for %s", patience)
 	}
-	p.waiting.Add(-1)
-	if err != nil {
-		return nil, err
-	}
-	l, err := p.open(ctx)
-	if err != nil {
-		p.passOn()
-	}
-	return l, err
 }
 
 func (p *Printer) passOn() { <-p.turn }

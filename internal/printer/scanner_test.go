@@ -126,7 +126,7 @@ var jobs = map[string]string{
 	"MULTILINE":          header + "MULTILINE 47\r\nTEXT 4 0 10 20" + bait + "ENDMULTILINE\r\n",
 	"2D barcodes":        header + "B QR 10 100\r\nMA," + bait + "ENDQR\r\nVBARCODE PDF-417 10 20" + bait + "ENDPDF\r\n",
 	"setvar":             `! U1 setvar "a" "^XZ` + atr + "\"\r\n",
-	"other utilities":    "! U1 S-CARDS\r\n! U1 SETLP 7 0 24\r\n!U1 S-CARD CT_ATR\r\n! U1\r\n!\r\n",
+	"other utilities":    "! U1 S-CARDS\r\n! U1 SETLP 7 0 24\r\n!U1 SETLP\r\n! U1\r\n!\r\n",
 	"other getvars":      "! U1 getvar \"appl.names\"\r\n! U1 getvar \"appl.name\" x\r\n",
 	"ZPL":                "^XA^FO50,50^FD" + atr + "^FS^XZ",
 	"ZPL field of lines": "^XA\r\n^FO1,1\r\n^FD" + bait + "~HS" + atrEnd + "\x1bh^FS^fv" + bait + "^FS^FX" + bait + "^xz",
@@ -142,6 +142,8 @@ var jobs = map[string]string{
 	"with parameters":    "~SD15~HQES",
 	"changed prefixes":   "~CC+~CD;+XA+FD^XZ" + bait + "+FS+GFB;22;1;1;" + bait + "+XZ",
 	"a driver's preface": "\x10CT~~CD,~CC^~CT~\r\n^XA^FD" + bait + "^FS^XZ",
+	"form feed":          "text\r\n\f",
+	"C strings":          "^XA^XZ\x00text\r\n\x00",
 	"half a BOM":         "\xEF\xBB" + atrEnd + "\xBF" + atrEnd,
 	"not UTF-16":         "\xFF\xFF" + atrEnd,
 }
@@ -153,6 +155,10 @@ func TestACommandInAJobIsDataAndOneAfterItRuns(t *testing.T) {
 			requireScan(t, withPrinter, atrEnd+job+"\x1bh", ran+job+"«status»")
 		})
 	}
+}
+
+func TestTheFirstSpaceMayBeMissing(t *testing.T) {
+	requireScan(t, withPrinter, "!U1 S-CARD CT_ATR\r\n", "«!U1 S-CARD CT_ATR»")
 }
 
 func TestLinesOfTheGateway(t *testing.T) {

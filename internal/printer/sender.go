@@ -44,6 +44,7 @@ type Sender struct {
 
 	mu       sync.Mutex
 	hold     *hold // nil while it is not this sender's turn
+	reserved bool  // it has the turn, and no link yet
 	progress Progress
 	failed   bool
 }
@@ -79,7 +80,28 @@ func (s *Sender) Write(b []byte, progress Progress) bool {
 			s.release(err)
 		}
 	}
+	if s.reserved {
+		s.reserved = false
+		s.printer.passOn()
+	}
 	return !s.failed
+}
+
+// Reserve waits up to patience for the jobs of others, and reports whether the
+// printer is this sender's. If so, Write must follow at once.
+func (s *Sender) Reserve(patience time.Duration) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.reserve(patience) == nil
+}
+
+func (s *Sender) reserve(patience time.Duration) error {
+	if s.hold != nil || s.reserved {
+		return nil
+	}
+	err := s.printer.awaitTurn(s.ctx, patience)
+	s.reserved = err == nil
+	return err
 }
 
 // Resume lets writes through again after a failure.
@@ -101,13 +123,16 @@ func (s *Sender) Finish() {
 }
 
 func (s *Sender) write(b []byte) error {
+	if err := s.reserve(turnTimeout); err != nil {
+		return err
+	}
 	if s.hold == nil {
-		l, err := s.printer.connect(s.ctx)
+		l, err := s.printer.open(s.ctx)
 		if err != nil {
 			return err
 		}
 		h := &hold{link: l, began: time.Now(), hungUp: make(chan struct{}), over: make(chan struct{})}
-		s.hold = h
+		s.hold, s.reserved = h, false
 		s.workers.Go(func() { s.relay(h) })
 		s.workers.Go(func() { s.watch(h) })
 	}

@@ -125,7 +125,7 @@ func isLabelHeader(b []byte) bool { return len(b) > 3 && string(b[:4]) == "! 0 "
 // begin looks at the first byte of a line, and returns 1 if it took it.
 func (t *tracker) begin(b []byte, i int) int {
 	switch c := b[i]; {
-	case isLineEnd(c) || isBlank(c):
+	case isLineEnd(c) || isBlank(c) || isFiller(c):
 		t.control = false
 	case t.isPrefix(c) && !t.stored && t.blockEnd == "":
 		t.startName(c, true)

@@ -44,7 +44,7 @@ const (
 func (p *Pool) Prepare(cfg config.Reader) (Open, error) {
 	d, ok := drivers[cfg.Driver]
 	if !ok {
-		return nil, fmt.Errorf("reader: unknown driver %q; the form is DRIVER:DEVICE, and the drivers are %s",
+		return nil, fmt.Errorf("unknown driver %q; the form is DRIVER:DEVICE, and the drivers are %s",
 			cfg.Driver, strings.Join(slices.Sorted(maps.Keys(drivers)), ", "))
 	}
 	given := map[setting]bool{
@@ -56,11 +56,7 @@ func (p *Pool) Prepare(cfg config.Reader) (Open, error) {
 			return nil, fmt.Errorf("%s: the %s driver has no such choice", s, cfg.Driver)
 		}
 	}
-	open, err := d.prepare(p, cfg)
-	if err != nil {
-		return nil, fmt.Errorf("reader: %w", err)
-	}
-	return open, nil
+	return d.prepare(p, cfg)
 }
 
 // onPort prepares a slot of a reader on a serial port.

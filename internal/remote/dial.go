@@ -9,6 +9,7 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"scardgw/internal/textfile"
@@ -125,6 +126,8 @@ func connectError(addr string, err error, withTLS bool) error {
 	switch {
 	case is[*net.DNSError](err):
 		hint = "check the host name in --addr"
+	case errors.Is(err, syscall.ECONNRESET) && !withTLS:
+		hint = "the gateway turned this client away; check its --allow and --max-connections"
 	case op != nil && op.Op == "dial":
 		err, hint = op.Err, "is `scardgw serve` running there? --addr names another gateway"
 	case is[x509.UnknownAuthorityError](err):

@@ -28,7 +28,7 @@ type outcome struct {
 }
 
 // play runs a script against a gateway that gives answer(n) to command n: a
-// response in hex, "NAK" and a code, or nothing. It checks for the release.
+// response in hex, "NAK" and a code, or nothing. It checks for the two releases.
 func play(ctx context.Context, t *testing.T, text string, policy Policy, answer func(n int) string) (o outcome) {
 	t.Helper()
 	steps, err := script.Parse(text, script.Lax)
@@ -45,7 +45,7 @@ func play(ctx context.Context, t *testing.T, text string, policy Policy, answer 
 			} else if o.sent = append(o.sent, cmd.Op.String()); cmd.Op == scard.OpClose {
 				continue
 			}
-			reply := answer(len(o.sent) - 1)
+			reply := answer(len(o.sent) - 2)
 			if code, ok := strings.CutPrefix(reply, "NAK"); ok {
 				_, _ = far.Write(hextest.Bytes("15" + code))
 			} else if reply != "" {
@@ -61,8 +61,8 @@ func play(ctx context.Context, t *testing.T, text string, policy Policy, answer 
 	require.NoError(t, session.Close())
 	<-done
 	last := len(o.sent) - 1
-	require.Equal(t, "CT_CLOSE", o.sent[last])
-	o.sent = o.sent[:last]
+	require.Equal(t, []string{"CT_CLOSE", "CT_CLOSE"}, []string{o.sent[0], o.sent[last]})
+	o.sent = o.sent[1:last]
 	return o
 }
 
@@ -177,6 +177,7 @@ func TestRunStopsWhenNobodyTakesTheResults(t *testing.T) {
 	near, far := net.Pipe()
 	go func() {
 		in := bufio.NewReader(far)
+		_, _ = in.ReadString('\n')
 		_, _ = in.ReadString('\n')
 		_, _ = far.Write(hextest.Bytes("06 02 3B 00"))
 		_ = far.Close()

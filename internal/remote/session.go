@@ -5,11 +5,13 @@ package remote
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"scardgw/scard"
@@ -79,9 +81,17 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 	stop := context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })
 	defer stop()
 
-	payload, err := send(bounded)
 	first := !s.answered
 	s.answered = true
+	var payload []byte
+	var err error
+	if first {
+		// Or the gateway would carry on a session that an "nc" left open.
+		err = s.client.Release(bounded)
+	}
+	if err == nil {
+		payload, err = send(bounded)
+	}
 	switch nak, isNAK := errors.AsType[*scard.Error](err); {
 	case err == nil, isNAK && notRun(nak.Code):
 		return payload, err
@@ -111,8 +121,29 @@ func notRun(code scard.Code) bool {
 // card, with its verified PIN, for the next connection from this address.
 type releasingConn struct {
 	net.Conn
-	once sync.Once
-	err  error
+	heard atomic.Bool
+	once  sync.Once
+	err   error
+}
+
+func (c *releasingConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		c.heard.Store(true)
+	}
+	return n, err
+}
+
+// withdraw makes the close a reset. A gateway still runs the waiting command of
+// a client that merely closes, since that client may be reading.
+func (c *releasingConn) withdraw() {
+	conn := c.Conn
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
 }
 
 func (c *releasingConn) Close() error {
@@ -120,6 +151,9 @@ func (c *releasingConn) Close() error {
 		_ = c.SetWriteDeadline(time.Now().Add(releaseTime))
 		if _, err := c.Write(scard.Command{Op: scard.OpClose}.Line()); err != nil {
 			c.err = fmt.Errorf("releasing the card: %w", err)
+		}
+		if !c.heard.Load() {
+			c.withdraw()
 		}
 		_ = c.Conn.Close()
 	})

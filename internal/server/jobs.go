@@ -20,8 +20,13 @@ const maxBlanks = 4 << 10
 // The replies to ESC h.
 const (
 	statusReady    = 0x00
+	statusBusy     = 0x01
 	statusPaperOut = 0x02
 )
+
+// statusPatience is how long ESC h waits for the jobs of others. Zebra's SDK
+// sends it on connecting, even if it only wants the card, and waits 5 s.
+const statusPatience = 3 * time.Second
 
 // jobs is a client's use of the printer, or of the lack of one.
 type jobs struct {
@@ -104,6 +109,10 @@ func (j *jobs) status(token printer.Token) {
 	}
 	if !j.lost.Swap(false) {
 		j.resume()
+		if !j.sender.Reserve(statusPatience) {
+			j.client.send([]byte{statusBusy})
+			return
+		}
 		if j.data(token); !j.serial || !j.discarding {
 			return
 		}

@@ -146,7 +146,8 @@ func TestAStuckPrinterHoldsUpNeitherTheCardNorAStop(t *testing.T) {
 		failed <- err
 	}()
 	<-accepted
-	queued := r.dial().send("\x1bh")
+	queued := r.dial().send("~HS")
+	r.dial().send("\x1bh" + serialLine + closeLine).closeWrite().expectEnd("\x01" + serialReply)
 	r.dial().send(strings.Repeat(serialLine, 100)).closeWrite().expectEnd(strings.Repeat(serialReply, 100))
 
 	r.cancel()

@@ -24,7 +24,11 @@ type Line struct {
 	Wait time.Duration // the card's waiting time
 }
 
-const null = 0x60
+const (
+	null = 0x60
+	// dataGap is the pause within which more of a card's data would come.
+	dataGap = 20 * time.Millisecond
+)
 
 // Exchange is an [Exchange]. T=0 has no recovery: after an error the card must
 // be reset. The context's deadline bounds a card that keeps asking for time.
@@ -35,6 +39,7 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 	}
 	ins, unsent := tpdu.Header[1], tpdu.Data
 	response := make([]byte, 0, tpdu.Expect+2)
+	overran := false
 	for ctx.Err() == nil {
 		var procedure [1]byte
 		if err := l.receive(ctx, procedure[:], "a procedure byte"); err != nil {
@@ -45,17 +50,14 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 		case b == null:
 			continue
 		case b&0xF0 == 0x60 || b&0xF0 == 0x90:
-			response = append(response, b, 0)
-			if err := l.receive(ctx, response[len(response)-1:], "SW2"); err != nil {
-				return nil, err
-			}
-			return response, nil
+			return l.finish(ctx, append(response, b), overran)
 		case b == ins^0xFF:
 			step = min(step, 1)
 		case b != ins:
 			// Not quoted: out of step, the byte may be the card's data.
 			return nil, errors.New("the card sent an invalid T=0 procedure byte")
 		}
+		overran = overran || step == 0
 		var err error
 		if len(unsent) > 0 {
 			err = l.Link.Send(ctx, unsent[:step])
@@ -69,6 +71,22 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 		}
 	}
 	return nil, fmt.Errorf("the T=0 card kept asking for time: %w", ctx.Err())
+}
+
+// finish reads SW2. If the card announced data where none was due, as when it
+// reads the P3 00 of case 1 as 256, that data could pass for the status word.
+func (l Line) finish(ctx context.Context, response []byte, overran bool) ([]byte, error) {
+	var b [1]byte
+	if err := l.receive(ctx, b[:], "SW2"); err != nil {
+		return nil, err
+	}
+	if response = append(response, b[0]); !overran {
+		return response, nil
+	}
+	if n, err := l.Link.Receive(ctx, b[:], dataGap); n > 0 || err != nil {
+		return nil, errors.Join(errors.New("the T=0 card sent more than the command asked for; is Le missing?"), err)
+	}
+	return response, nil
 }
 
 func (l Line) receive(ctx context.Context, p []byte, what string) error {

@@ -68,6 +68,11 @@ func TestFailures(t *testing.T) {
 	}
 }
 
+func TestUnaskedDataIsNoStatusWord(t *testing.T) {
+	_, err := transmit(t, "00B00000", "> 00 B0 00 00 00\n< B0 6F 5A 84 07")
+	require.ErrorContains(t, err, "is Le missing?")
+}
+
 func TestBadLcSendsNothing(t *testing.T) {
 	for _, apdu := range []string{"00D6000003A1", "00D6000001A1A2A3", "00D600000000"} {
 		_, err := transmit(t, apdu, "")

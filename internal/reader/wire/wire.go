@@ -16,8 +16,11 @@ import (
 // Slack is added to every wait: USB adapters deliver in bursts 16 ms apart.
 const Slack = 40 * time.Millisecond
 
-// maxNoise bounds how many unwanted bytes are dropped in one go.
-const maxNoise = 4096
+// Bounds on the unwanted input that is dropped in one go.
+const (
+	maxNoise     = 4096
+	maxNoiseTime = 2 * time.Second
+)
 
 // Port is the part of [serial.Port] that drivers use. A Read that times out
 // returns (0, nil). A Read may return bytes together with [fault.ErrParity].
@@ -118,12 +121,13 @@ func (l *Line) Read(ctx context.Context, p []byte, wait time.Duration) (int, err
 // Drain drops input until none has come for wait, as Read counts it, and
 // returns how many bytes it dropped.
 func (l *Line) Drain(ctx context.Context, wait time.Duration) (int, error) {
-	for dropped := len(l.unread); dropped < maxNoise; dropped += len(l.unread) {
+	dropped := len(l.unread)
+	for start := time.Now(); dropped < maxNoise && time.Since(start) < maxNoiseTime; dropped += len(l.unread) {
 		if err := l.fill(ctx, wait); err != nil || len(l.unread) == 0 {
 			return dropped, err
 		}
 	}
-	return maxNoise, fmt.Errorf("%w: the line does not fall silent", fault.ErrUnreachable)
+	return dropped, fmt.Errorf("%w: the line does not fall silent", fault.ErrUnreachable)
 }
 
 // fill replaces the unread bytes with those of one read from the port.

@@ -13,9 +13,9 @@ import (
 // Synchronous is a chip that answers a synchronous reset. An I2C chip does not.
 type Synchronous interface {
 	sim.Card
-	// Reset returns what the chip clocks out from then on, starting with the four
+	// SyncReset returns what the chip clocks out from then on, starting with the four
 	// bytes of its header. Behind that the line is high.
-	Reset() []byte
+	SyncReset() []byte
 }
 
 // EEPROM is what every chip has. Use its fields only while the chip stands

@@ -28,7 +28,7 @@ func TestTwoWireGuard(t *testing.T) {
 	}
 	c.Command(0x39, 0, 0x06)
 	require.Zero(t, c.Guard.Tries, "nothing changes before the first read")
-	c.Reset()
+	c.SyncReset()
 	compare()
 	require.False(t, c.Guard.Verified(), "no try was spent")
 	c.Command(0x39, 0, 0x06)
@@ -50,7 +50,7 @@ func TestTwoWireGuard(t *testing.T) {
 
 	c.Command(0x39, 0, 0x00)
 	c.PowerOff()
-	c.Reset()
+	c.SyncReset()
 	c.Command(0x39, 0, 0x00)
 	compare()
 	require.False(t, c.Guard.Verified(), "it is blocked for ever")
@@ -58,7 +58,7 @@ func TestTwoWireGuard(t *testing.T) {
 
 func TestThreeWireLocks(t *testing.T) {
 	c := NewSLE4418()
-	c.Reset()
+	c.SyncReset()
 	c.Command(0x71, 0x00, 0xAA)
 	c.Command(0x70, 0x01, 0x08)
 	c.Command(0x70, 0x02, 0x00) // not what is there

@@ -18,8 +18,8 @@ func NewPhone() *Phone {
 // PowerOff does nothing, as the chip keeps no state.
 func (*Phone) PowerOff() {}
 
-// Reset returns the memory from its start.
-func (c *Phone) Reset() []byte { return slices.Clone(c.Memory) }
+// SyncReset returns the memory from its start.
+func (c *Phone) SyncReset() []byte { return slices.Clone(c.Memory) }
 
 // HealthCard returns the 256 bytes of a made-up person's German health card.
 // h1 names the bus: 82 for I2C, A2 for 2-wire.

@@ -38,8 +38,8 @@ func (c *ThreeWire) PowerOff() {
 	c.Guard.powerOff()
 }
 
-// Reset returns the memory from its start.
-func (c *ThreeWire) Reset() []byte { return c.Command(0x0E, 0, 0) }
+// SyncReset returns the memory from its start.
+func (c *ThreeWire) SyncReset() []byte { return c.Command(0x0E, 0, 0) }
 
 // Command runs the three bytes of a command, and returns what the chip then
 // clocks out. The top two bits of control are address bits 8 and 9. The rest is

@@ -33,8 +33,8 @@ func (c *TwoWire) PowerOff() {
 	c.Guard.powerOff()
 }
 
-// Reset returns the memory from its start.
-func (c *TwoWire) Reset() []byte { return c.Command(0x30, 0, 0) }
+// SyncReset returns the memory from its start.
+func (c *TwoWire) SyncReset() []byte { return c.Command(0x30, 0, 0) }
 
 // Command runs the three bytes of a command, and returns what the chip then
 // clocks out. It knows 30 and 38 (read and update main memory), 34 and 3C (read

@@ -146,7 +146,7 @@ func (m *memory) startRead(card sim.Card, body []byte) bool {
 	switch {
 	case fits(body, 0x70, 0x80, 0x62, 0x0F):
 		if c, ok := card.(chip.Synchronous); ok {
-			next.stream = c.Reset()
+			next.stream = c.SyncReset()
 		}
 	case fits(body, 0x70, 0x64, 0x42, unset, unset, unset, 0x65, 0x0F):
 		if c, ok := card.(*chip.TwoWire); ok {
