@@ -34,9 +34,10 @@ type Port interface {
 // Line is a port with timing. Every error from the port itself wraps
 // [fault.ErrUnreachable]. A Line is for one goroutine at a time.
 type Line struct {
-	port   Port
-	mode   serial.Mode
-	sentAt time.Time // when the last byte written will have left the port
+	port     Port
+	mode     serial.Mode
+	sentAt   time.Time // when the last byte written will have left the port
+	answered bool      // bytes have come since the last write
 
 	store   [512]byte
 	unread  []byte
@@ -81,6 +82,11 @@ func (l *Line) Write(p []byte) error {
 	}
 	if err != nil {
 		return unreachable("writing", err)
+	}
+	if l.answered {
+		// On a pseudo-terminal, which outruns its nominal rate, the estimate would
+		// otherwise grow without end.
+		l.sentAt, l.answered = time.Time{}, false
 	}
 	l.sentAt = l.idleAt().Add(time.Duration(len(p)) * l.charTime())
 	return nil
@@ -152,9 +158,7 @@ func (l *Line) fill(ctx context.Context, wait time.Duration) error {
 	case err != nil && !l.damaged:
 		return unreachable("reading", err)
 	case n > 0:
-		// An answer shows that the request is out, also on a pseudo-terminal,
-		// which is faster than its nominal rate.
-		l.sentAt = time.Time{}
+		l.answered = true
 	case cutShort:
 		return context.DeadlineExceeded
 	}
@@ -168,9 +172,15 @@ func (l *Line) idleAt() time.Time {
 	return l.sentAt
 }
 
-// charTime assumes 12 bits, the longest framing in use.
 func (l *Line) charTime() time.Duration {
-	return 12 * time.Second / time.Duration(l.mode.BaudRate)
+	bits := time.Duration(10)
+	if l.mode.Parity != serial.NoParity {
+		bits++
+	}
+	if l.mode.StopBits != serial.OneStopBit {
+		bits++
+	}
+	return bits * time.Second / time.Duration(l.mode.BaudRate)
 }
 
 // Sleep waits for d, or until the context ends.

@@ -50,6 +50,16 @@ func TestWaitCountsFromTheLastByteSent(t *testing.T) {
 	})
 }
 
+func TestAStaleByteDoesNotMeanThatAllIsSent(t *testing.T) {
+	run(t, sim.Options{Paced: true}, func(t *testing.T, line *wire.Line, _ *sim.Line) {
+		start := time.Now()
+		require.NoError(t, line.Write(append([]byte{1}, make([]byte, 199)...)))
+		_, err := line.Drain(t.Context(), time.Millisecond)
+		require.NoError(t, err)
+		require.Equal(t, 201*charTime+time.Millisecond+wire.Slack, time.Since(start))
+	})
+}
+
 func TestSlackBridgesBursts(t *testing.T) {
 	for burst, want := range map[time.Duration]time.Duration{0: 101 * charTime, sim.USBBurst: 8 * sim.USBBurst} {
 		run(t, sim.Options{Paced: true, Burst: burst}, func(t *testing.T, line *wire.Line, _ *sim.Line) {

@@ -12,8 +12,9 @@ const t1Resting = 35 * time.Millisecond
 
 // t1Card is the card's side of T=1.
 type t1Card struct {
-	block   []byte // what has come of the next block
-	damaged bool
+	block    []byte // what has come of the next block
+	damaged  bool
+	busyTill time.Time // a card that is working hears nothing
 
 	ifsd     int
 	ns, nr   byte          // the next sequence numbers to send and to receive
@@ -26,6 +27,9 @@ type t1Card struct {
 
 func (p *Processor) receiveT1(c Char, gap time.Duration) ([]Utterance, error) {
 	t := &p.t1
+	if c.At.Before(t.busyTill) {
+		return nil, nil
+	}
 	if gap > t1Resting+p.params.leastGap(c.Rate) {
 		t.block, t.damaged = nil, false
 	}
@@ -100,6 +104,7 @@ func (p *Processor) takeI(pcb byte, inf []byte) ([]Utterance, error) {
 func (p *Processor) work(granted byte) []Utterance {
 	t := &p.t1
 	spent := min(t.think, time.Duration(granted)*90*time.Millisecond<<min(p.params.BWICWI>>4, 9))
+	t.busyTill = p.lastByte.Add(spent)
 	if t.think -= spent; t.think > 0 {
 		t.last = p.frame(0xC3, 2)
 		return []Utterance{{spent, t.last}}
