@@ -20,8 +20,10 @@ const (
 )
 
 const (
-	// maxSettle caps the silence that ends a bad block. The default CWT is
-	// 855 ms, which would make recovery slower than clients wait.
+	// The silence that ends a bad block is the card's CWT, within these bounds. A
+	// reader needs a pause to drop a cut block too, and the default CWT of 855 ms
+	// would make recovery slower than clients wait.
+	minSettle = 20 * time.Millisecond
 	maxSettle = 100 * time.Millisecond
 	repeatGap = 5 * time.Millisecond // between a block and its repetition
 	maxNoise  = 8                    // buffers of bytes after a bad block
@@ -109,17 +111,18 @@ func (c *Conn) settle(ctx context.Context, cause error) error {
 	if !errors.Is(cause, errBadBlock) {
 		return cause
 	}
+	c.troubled = true
 	trace.Step(ctx, "T=1 recovery", slog.String("cause", cause.Error()))
 	if errors.Is(cause, errSilence) {
 		return cause
 	}
-	return cmp.Or(c.drain(ctx, maxSettle), cause)
+	return cmp.Or(c.drain(ctx, min(max(c.cfg.CharWait, minSettle), maxSettle)), cause)
 }
 
-// drain drops bytes until none has come for gap, or for the card's CWT.
+// drain drops bytes until none has come for gap.
 func (c *Conn) drain(ctx context.Context, gap time.Duration) error {
 	for range maxNoise {
-		n, err := c.read(ctx, c.buf[:], min(c.cfg.CharWait, gap))
+		n, err := c.read(ctx, c.buf[:], gap)
 		if err != nil && !errors.Is(err, ErrParity) {
 			return err
 		}
@@ -157,18 +160,25 @@ func (c *Conn) roundTrip(ctx context.Context, out block, stretch int) (block, er
 		// Not traced: out of step, what looks like a prologue may be data.
 		return block{}, err
 	}
-	if in.pcb.isI() && len(in.inf) == 0 {
-		// Where parity errors go unreported, a damaged LEN reads as 00, and one
-		// such block in 256 has a good LRC. Its other bytes give it away.
-		if n, err := c.read(ctx, c.buf[len(raw):][:1], min(c.cfg.CharWait, maxSettle)); n > 0 {
-			return block{}, errCut
-		} else if err != nil {
+	if in.pcb.isI() && (len(in.inf) == 0 || c.troubled) {
+		if err := c.expectSilence(ctx); err != nil {
 			return block{}, err
 		}
 	}
 	c.heard = true
 	trace.Bytes(ctx, "T=1 block received", raw[:prologue], in.inf)
 	return in, nil
+}
+
+// expectSilence catches two accidents that an LRC lets through too often, by the
+// bytes that are still in flight: a damaged LEN that reads as 00, and, during
+// recovery, a cut block that runs into the card's next one.
+func (c *Conn) expectSilence(ctx context.Context) error {
+	n, err := c.read(ctx, make([]byte, 1), min(c.cfg.CharWait, maxSettle))
+	if n > 0 {
+		return errCut
+	}
+	return err
 }
 
 func (c *Conn) read(ctx context.Context, p []byte, wait time.Duration) (int, error) {

@@ -62,6 +62,7 @@ type Conn struct {
 	send, recv seq  // N(S) of the next I-block in each direction
 	offered    bool // IFSD
 	heard      bool // the card has sent a valid block
+	troubled   bool // a block of this command was bad
 	dead       bool
 	received   int // bytes since the last block was sent
 	buf        [prologue + 0xFF + 2]byte
@@ -99,6 +100,7 @@ func (c *Conn) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	if len(apdu) == 0 {
 		return nil, fmt.Errorf("%w: it is empty", fault.ErrBadAPDU)
 	}
+	c.troubled = false
 	response, err := c.transmit(ctx, apdu)
 	if err != nil {
 		c.dead = true

@@ -52,6 +52,7 @@ func TestRecovers(t *testing.T) {
 		"card asks for the block again":    offer + command + "< 00 81 00 81\n" + command + answer,
 		"lost command":                     offer + command + askOther + "< 00 82 00 82\n" + command + answer,
 		"the card's R-block is damaged":    offer + command + "< 00 81 00 80\n" + askSum + "< 00 81 00 81\n" + command + answer,
+		"cut block runs into an R-block":   offer + command + badLRC + askSum + "< 00 00 02 90  00 92 00 92\n" + askSum + answer,
 		"card has the command already":     offer + command + "< 00 92 00 92\n" + askOther + answer,
 		"no resend after WTX":              offer + command + wtx + "< 00 82 00 82\n" + askOther + answer,
 		"IFSD refused":                     strings.Repeat("> 00 C1 01 FE 3E\n< 00 82 00 82\n", 3) + command + answer,

@@ -119,10 +119,11 @@ func (l *Line) disturb(dir Direction, message []byte) (arrives []byte, flipped i
 
 // fromHost runs the reader on a message. The line is locked.
 func (l *Line) fromHost(p *Port, message []byte) {
-	at := time.Now()
+	at, written := time.Now(), len(message)
 	message, flipped := l.disturb(ToReader, message)
 	for i, value := range message {
-		if l.opts.Paced {
+		// A repetition takes no time: only the host can keep its own wire busy.
+		if l.opts.Paced && i < written {
 			at = later(at, l.hostIdle).Add(p.framing.CharTime())
 			l.hostIdle = at
 		}
