@@ -56,8 +56,6 @@ const (
 	// trustAnswerFor is how long an answer proves that the card is still in.
 	// Nobody swaps cards faster, and asking would cost a seventh of a command.
 	trustAnswerFor = 200 * time.Millisecond
-	// offTime is the least time without power before a cold reset.
-	offTime = 10 * time.Millisecond
 	// settleLimit is how long a card may talk unasked: a whole block at 9600 bps.
 	settleLimit = 400 * time.Millisecond
 )
@@ -185,7 +183,7 @@ func (a *adapter) cyclePower(ctx context.Context) error {
 	if err := a.switchOff(ctx); err != nil {
 		return err
 	}
-	if err := wire.Sleep(ctx, offTime-time.Since(a.offSince)); err != nil {
+	if err := wire.Sleep(ctx, iso7816.OffTime-time.Since(a.offSince)); err != nil {
 		return err
 	}
 	a.offSince = time.Time{}

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"scardgw/internal/fault"
 	"scardgw/internal/trace"
 )
 
@@ -124,8 +125,8 @@ func (st *station) connect(ctx context.Context) {
 	defer st.unlock()
 	defer st.settle()
 	if err != nil {
-		if !errors.Is(err, ErrWrongReader) && !errors.Is(err, ErrUnreachable) {
-			err = fmt.Errorf("%w: %w", ErrUnreachable, err)
+		if !errors.Is(err, ErrWrongReader) {
+			err = fault.Unreachable(err)
 		}
 		if ctx.Err() == nil && err.Error() != st.whyDown().Error() {
 			st.log.Warn("reader is down", "cause", err)
@@ -236,9 +237,7 @@ func (st *station) powerOff(ctx context.Context) {
 
 // lose closes a reader that has failed, and returns the cause as it is shown.
 func (st *station) lose(err error) error {
-	if !errors.Is(err, ErrUnreachable) {
-		err = fmt.Errorf("%w: %w", ErrUnreachable, err)
-	}
+	err = fault.Unreachable(err)
 	_ = st.reader.Close() // it has failed already
 	st.reader, st.power = nil, 0
 	st.mu.Lock()

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"scardgw/internal/iso7816"
 )
 
 const (
@@ -75,11 +77,7 @@ func (e edc) size() int {
 // compute: reflected polynomial 8408 from FFFF, no final XOR, high byte first.
 func (e edc) sum(body []byte) []byte {
 	if !e.crc {
-		var lrc byte
-		for _, b := range body {
-			lrc ^= b
-		}
-		return []byte{lrc}
+		return []byte{iso7816.XOR(body)}
 	}
 	crc := uint16(0xFFFF)
 	for _, b := range body {

@@ -111,7 +111,7 @@ func (c *Conn) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 
 func (c *Conn) transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	if _, err := c.OfferIFSD(ctx); err != nil {
-		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+		return nil, fault.NotSent(err)
 	}
 	for resynchs := maxResynchs; ; {
 		response, complete, err := c.exchange(ctx, apdu)

@@ -73,13 +73,6 @@ resets the card, and opens only the ports that the settings name.`,
 	return cmd
 }
 
-func asPrinted(err error) error {
-	if err == nil {
-		return nil
-	}
-	return printedError{err}
-}
-
 func (d *doctor) examine(cmd *cobra.Command) error {
 	d.listPorts()
 	cfg, err := config.Load(cmd.Flags())

@@ -88,10 +88,7 @@ func (f *dumpFlags) run(cmd *cobra.Command) error {
 		dump.Report
 		Error *failureJSON `json:"error,omitempty"`
 	}{report, newFailureJSON(failure)})
-	if err == nil && failure != nil {
-		return printedError{failure}
-	}
-	return err
+	return cmp.Or(err, asPrinted(failure))
 }
 
 func (f *dumpFlags) readFile(cmd *cobra.Command) ([]byte, error) {

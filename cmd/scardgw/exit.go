@@ -50,6 +50,13 @@ type printedError struct{ error }
 
 func (e printedError) Unwrap() error { return e.error }
 
+func asPrinted(err error) error {
+	if err == nil {
+		return nil
+	}
+	return printedError{err}
+}
+
 func exitCode(err error) int {
 	_, isInput := errors.AsType[inputError](err)
 	_, isNAK := errors.AsType[*scard.Error](err)

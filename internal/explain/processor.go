@@ -125,11 +125,7 @@ func oddities(atr iso7816.ATR, raw []byte) []string {
 	case iso7816.CheckMissing:
 		list = append(list, "the check byte TCK is missing")
 	case iso7816.CheckWrong:
-		var want byte
-		for _, b := range raw[1:last] {
-			want ^= b
-		}
-		list = append(list, fmt.Sprintf("the check byte TCK is %02X but should be %02X", raw[last], want))
+		list = append(list, fmt.Sprintf("the check byte TCK is %02X but should be %02X", raw[last], iso7816.XOR(raw[1:last])))
 	}
 	if spare := Hex(raw[len(atr.Raw):]); len(spare) > 0 {
 		list = append(list, fmt.Sprintf("%s after its end: %s", count(len(spare), "spare byte", "spare bytes"), spare))

@@ -5,7 +5,10 @@
 // a card, other than an ATR, a command header or a status word.
 package fault
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+)
 
 // The public packages export these under the same names, and document them.
 var (
@@ -19,3 +22,16 @@ var (
 	ErrNotSent     = errors.New("command not sent")
 	ErrParity      = errors.New("parity error")
 )
+
+// Unreachable returns err as an [ErrUnreachable]. Nil stays nil.
+func Unreachable(err error) error { return withCause(ErrUnreachable, err) }
+
+// NotSent returns err as an [ErrNotSent]. Nil stays nil.
+func NotSent(err error) error { return withCause(ErrNotSent, err) }
+
+func withCause(cause, err error) error {
+	if err == nil || errors.Is(err, cause) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", cause, err)
+}

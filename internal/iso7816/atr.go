@@ -128,7 +128,7 @@ func ParseATR(raw []byte) (ATR, error) {
 		atr.Check = CheckNotNeeded
 	case len(raw) < l.end:
 		atr.Check = CheckMissing
-	case xor(raw[1:]) == 0:
+	case XOR(raw[1:]) == 0:
 		atr.Check = CheckGood
 	default:
 		atr.Check = CheckWrong
@@ -227,7 +227,8 @@ func (a ATR) Choose() (Protocol, bool) {
 	return initial, initial.Supported()
 }
 
-func xor(b []byte) (sum byte) {
+// XOR is the sum behind TCK, PCK and the LRC.
+func XOR(b []byte) (sum byte) {
 	for _, v := range b {
 		sum ^= v
 	}

@@ -23,7 +23,7 @@ func (p PPS) Bytes() []byte {
 		b[1] |= ppsHasPPS1
 		b = append(b, byte(p.Speed))
 	}
-	return append(b, xor(b))
+	return append(b, XOR(b))
 }
 
 // PPSLength returns the length of a PPS message from its second byte.
@@ -35,7 +35,7 @@ func (p PPS) Agreed(response []byte) (Speed, error) {
 	switch {
 	case len(response) < 3 || len(response) != PPSLength(response[1]):
 		return 0, errors.New("the PPS response is missing or cut")
-	case response[0] != ppsStart || xor(response) != 0:
+	case response[0] != ppsStart || XOR(response) != 0:
 		return 0, errors.New("the PPS response is damaged")
 	case response[1] == byte(p.Protocol):
 		return DefaultSpeed, nil

@@ -6,6 +6,9 @@ import "time"
 // 372 × 9600 Hz. All rates and times in this package assume that clock.
 const BaseRate = 9600
 
+// OffTime is the least time without power before a cold reset (7816-3, 6.2.4).
+const OffTime = 10 * time.Millisecond
+
 const clock = 372 * BaseRate
 
 // Speed is a pair of F and D, coded as in TA1 and PPS1.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"scardgw/engine"
+	"scardgw/internal/fault"
 )
 
 // turnWait is how long a slot waits for its neighbour. A poll and then a command
@@ -148,7 +149,7 @@ func (h *sharedSlot) Transmit(ctx context.Context, apdu []byte) (response []byte
 		// The engine's own look at the card is from before the wait.
 		if waited {
 			if presence, err := h.slot.Status(ctx); err != nil {
-				return fmt.Errorf("%w: %w", engine.ErrNotSent, err)
+				return fault.NotSent(err)
 			} else if presence != engine.SameCard {
 				return fmt.Errorf("%w: the card was taken out", engine.ErrNotSent)
 			}

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"scardgw/internal/explain"
 	"scardgw/internal/script"
 )
 
@@ -109,12 +110,7 @@ func dropTextColumn(line string) string {
 		if err != nil {
 			break
 		}
-		for j, b := range data {
-			if b < ' ' || b > '~' {
-				data[j] = '.'
-			}
-		}
-		if len(data) > 0 && strings.TrimSpace(line[i:]) == strings.TrimSpace(string(data)) {
+		if len(data) > 0 && strings.TrimSpace(line[i:]) == strings.TrimSpace(explain.Text(data)) {
 			return line[:i]
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"scardgw/engine"
+	"scardgw/internal/memcard"
 	"scardgw/internal/reader/wire"
 	"scardgw/towitoko"
 )
@@ -36,5 +37,5 @@ func (r *Reader) Slot(index int) (engine.Slot, error) {
 	if err != nil {
 		return nil, err
 	}
-	return engine.Adapt(slot, engine.AdaptOptions{MaxBaud: r.maxBaud, Memory: memoryCard(slot)}), nil
+	return engine.Adapt(slot, engine.AdaptOptions{MaxBaud: r.maxBaud, Memory: memcard.New(memoryBus{slot})}), nil
 }

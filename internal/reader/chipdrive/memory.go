@@ -4,16 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
-	"scardgw/engine"
+	"scardgw/internal/iso7816"
 	"scardgw/internal/memcard"
 	"scardgw/internal/reader/wire"
 	"scardgw/towitoko"
 )
-
-// offTime lets a chip's supply fall, so that it forgets a verified code.
-const offTime = 10 * time.Millisecond
 
 var memories = map[memcard.Area]towitoko.Memory{
 	memcard.TwoWire:         towitoko.TwoWire,
@@ -23,8 +19,6 @@ var memories = map[memcard.Area]towitoko.Memory{
 	memcard.LargeI2C:        towitoko.LargeI2C,
 }
 
-func memoryCard(slot *towitoko.Slot) engine.MemoryCard { return memcard.New(memoryBus{slot}) }
-
 // memoryBus is a slot as a [memcard.Bus]. The slot itself refuses to go on
 // after a change of card, until the engine has asked for its status.
 type memoryBus struct{ slot *towitoko.Slot }
@@ -33,7 +27,7 @@ func (b memoryBus) PowerUp(ctx context.Context) (header [memcard.HeaderSize]byte
 	if err := b.slot.SetPower(ctx, false); err != nil {
 		return header, err
 	}
-	if err := wire.Sleep(ctx, offTime); err != nil {
+	if err := wire.Sleep(ctx, iso7816.OffTime); err != nil {
 		return header, err
 	}
 	if err := b.slot.SetPower(ctx, true); err != nil {

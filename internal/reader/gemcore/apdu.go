@@ -101,27 +101,20 @@ func (s *slot) avoidFragile(ctx context.Context, commands ...[]byte) error {
 		return nil
 	}
 	_, err := s.stat(ctx)
-	return notSent(err)
+	return fault.NotSent(err)
 }
 
 func (s *slot) sendTail(ctx context.Context, tail request) error {
 	tail.longest = 1
 	switch r, err := s.link.call(ctx, tail); {
 	case err != nil:
-		return notSent(err)
+		return fault.NotSent(err)
 	case len(r.data) > 0:
 		return errors.New("this firmware has no long data, and gave the tail to the card")
 	case r.status != statusOK:
 		return r.commandError()
 	}
 	return nil
-}
-
-func notSent(err error) error {
-	if err == nil || errors.Is(err, fault.ErrNotSent) {
-		return err
-	}
-	return fmt.Errorf("%w: %w", fault.ErrNotSent, err)
 }
 
 func longDataRequest(code, count byte, data []byte) request {

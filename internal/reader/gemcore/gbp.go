@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"scardgw/internal/iso7816"
 	"scardgw/internal/reader/wire"
 )
 
@@ -41,7 +42,7 @@ func blockMissing(frame []byte) int {
 // decodeBlock accepts an I-block with at least a status, and an empty R-block
 // or resync response.
 func decodeBlock(frame []byte) (block, error) {
-	if blockMissing(frame) != 0 || frame[0] != nadToHost || checksum(frame) != 0 {
+	if blockMissing(frame) != 0 || frame[0] != nadToHost || iso7816.XOR(frame) != 0 {
 		return block{}, errDamaged
 	}
 	b := block{pcb: frame[1], data: frame[3 : len(frame)-1]}
@@ -141,7 +142,7 @@ func (g *gbp) fragile(commands ...[]byte) bool {
 	for i, command := range commands {
 		frame := seal(command, nadToReader, (g.seq^byte(i&1))<<6)
 		for bit := byte(1); bit != 0; bit <<= 1 {
-			if size := frame[2]; size&bit != 0 && checksum(frame[:gbpOverhead+int(size^bit)]) == bit {
+			if size := frame[2]; size&bit != 0 && iso7816.XOR(frame[:gbpOverhead+int(size^bit)]) == bit {
 				return true
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"scardgw/internal/fault"
+	"scardgw/internal/iso7816"
 	"scardgw/internal/reader/wire"
 	"scardgw/internal/trace"
 )
@@ -111,14 +112,14 @@ func (l *link) call(ctx context.Context, req request) (reply, error) {
 		defer cancel()
 	}
 	if err := l.prepare(ctx); err != nil {
-		return reply{}, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+		return reply{}, fault.NotSent(err)
 	}
 	trace.Bytes(ctx, "GemCore command", req.command[:req.public], req.command[req.public:])
 	r, err := l.transport.exchange(ctx, req)
 	if err != nil {
 		l.inStep = false
 		if !errors.Is(err, errLine) {
-			err = unreachable(err)
+			err = fault.Unreachable(err)
 		}
 		return reply{}, err
 	}
@@ -138,7 +139,7 @@ func (l *link) prepare(ctx context.Context) error {
 		}
 		err = l.sync(ctx)
 	}
-	return unreachable(err)
+	return fault.Unreachable(err)
 }
 
 func (l *link) sync(ctx context.Context) error {
@@ -150,13 +151,6 @@ func (l *link) sync(ctx context.Context) error {
 
 // mishap reports whether err is one that asking again may mend.
 func mishap(err error) bool { return errors.Is(err, errSilence) || errors.Is(err, errDamaged) }
-
-func unreachable(err error) error {
-	if err == nil || errors.Is(err, fault.ErrUnreachable) {
-		return err
-	}
-	return fmt.Errorf("%w: %w", fault.ErrUnreachable, err)
-}
 
 // tally bounds the recovery of one exchange.
 type tally struct{ silences, mishaps int }
@@ -218,17 +212,8 @@ func settle(ctx context.Context, line *wire.Line, quiet time.Duration, err error
 	return err
 }
 
-// checksum is GBP's EDC and TLP224's LRC.
-func checksum(message []byte) byte {
-	var sum byte
-	for i := range message {
-		sum ^= message[i]
-	}
-	return sum
-}
-
 // seal frames a message behind a header: with its length, and the checksum.
 func seal(message []byte, header ...byte) []byte {
 	frame := append(append(header, byte(len(message))), message...)
-	return append(frame, checksum(frame))
+	return append(frame, iso7816.XOR(frame))
 }

@@ -7,6 +7,7 @@ import (
 
 	"go.bug.st/serial"
 
+	"scardgw/internal/fault"
 	"scardgw/internal/reader/wire"
 )
 
@@ -41,7 +42,7 @@ func (l *link) search(ctx context.Context) error {
 	}
 	// The reader must drop any part of a frame first, or a probe could complete it.
 	if _, err := l.line.Drain(ctx, charTimeout); err != nil {
-		return unreachable(err)
+		return fault.Unreachable(err)
 	}
 	return l.probe(ctx, searchOrder...)
 }
@@ -53,10 +54,10 @@ func (l *link) probe(ctx context.Context, rates ...int) error {
 			continue // not every port has every rate
 		}
 		if err := l.sync(ctx); !mishap(err) {
-			return unreachable(err)
+			return fault.Unreachable(err)
 		}
 	}
-	return unreachable(fmt.Errorf("%w at any line speed", errSilence))
+	return fault.Unreachable(fmt.Errorf("%w at any line speed", errSilence))
 }
 
 // chooseRate moves to the fastest rate up to limit that port and reader follow.
@@ -73,7 +74,7 @@ func (l *link) chooseRate(ctx context.Context, limit int) error {
 			return err
 		}
 		if err := l.orderRate(ctx, rate); err != nil {
-			return unreachable(err)
+			return fault.Unreachable(err)
 		}
 		if err := l.probe(ctx, rate, old, rate, old, rate, old); err != nil || l.rate() == rate {
 			return err

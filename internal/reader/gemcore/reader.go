@@ -95,7 +95,7 @@ func versionRequest() request { return control(1+16, 0x22, 0x05, 0x3F, 0xE0, 0x1
 func (r *Reader) readFirmware(ctx context.Context) error {
 	version, err := r.link.call(ctx, versionRequest())
 	if err != nil {
-		return unreachable(err)
+		return fault.Unreachable(err)
 	}
 	if version.status != statusOK {
 		return &statusError{version.status, fault.ErrWrongReader}

@@ -31,8 +31,6 @@ const (
 )
 
 const (
-	// offTime is the least time without power before a cold reset.
-	offTime = 10 * time.Millisecond
 	// ptsTime is for a card that ignores PTS, and for the reset after that.
 	ptsTime = 1500 * time.Millisecond
 	// resetAttempts bounds how often a line fault starts a reset afresh.
@@ -59,7 +57,7 @@ func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 			return atr, err
 		}
 		if attempt == resetAttempts || time.Now().After(giveUp) {
-			return nil, unreachable(err)
+			return nil, fault.Unreachable(err)
 		}
 	}
 }
@@ -140,7 +138,7 @@ func (s *slot) rest(ctx context.Context, t cardType) error {
 	if err := s.step(ctx, "defining the card type", control(1, define...)); err != nil {
 		return err
 	}
-	return unreachable(wire.Sleep(ctx, offTime-time.Since(off)))
+	return fault.Unreachable(wire.Sleep(ctx, iso7816.OffTime-time.Since(off)))
 }
 
 // powerRequest is not repeatable: a second one would be a warm reset.

@@ -56,7 +56,7 @@ func (s *slot) stat(ctx context.Context) (byte, error) {
 	case r.status != statusOK:
 		return 0, &statusError{r.status, fault.ErrUnreachable}
 	case len(r.data) == 0 || r.data[0]>>4 != s.number:
-		return 0, unreachable(errors.New("the card status is not that of this slot"))
+		return 0, fault.Unreachable(errors.New("the card status is not that of this slot"))
 	}
 	return r.data[0], nil
 }
@@ -68,7 +68,7 @@ func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
 	defer cancel()
 	switch stat, err := s.stat(ctx); {
 	case err != nil:
-		return engine.NoCard, fmt.Errorf("reading the card status: %w", unreachable(err))
+		return engine.NoCard, fmt.Errorf("reading the card status: %w", fault.Unreachable(err))
 	case stat&statInserted == 0:
 		s.transmit, s.slowATR = nil, nil
 		return engine.NoCard, nil
@@ -99,7 +99,7 @@ func (s *slot) PowerOff(ctx context.Context) error {
 		err = &statusError{status: r.status}
 	}
 	if err != nil {
-		return fmt.Errorf("powering the card down: %w", unreachable(err))
+		return fmt.Errorf("powering the card down: %w", fault.Unreachable(err))
 	}
 	return nil
 }

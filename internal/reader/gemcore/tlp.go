@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"scardgw/internal/iso7816"
 	"scardgw/internal/reader/wire"
 )
 
@@ -35,7 +36,7 @@ func decodeTLP(frame []byte) ([]byte, error) {
 	text, ended := bytes.CutSuffix(frame, []byte{tlpEOT})
 	raw, err := hex.AppendDecode(nil, text)
 	switch size := len(raw) - tlpOverhead; {
-	case !ended || err != nil || size < 0 || int(raw[1]) != size || checksum(raw) != 0:
+	case !ended || err != nil || size < 0 || int(raw[1]) != size || iso7816.XOR(raw) != 0:
 	case raw[0] == tlpACK && size > 0:
 		return raw[2 : 2+size], nil
 	case raw[0] == tlpNACK && size == 0:

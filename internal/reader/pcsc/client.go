@@ -34,9 +34,7 @@ type client struct {
 // the next call's. pcscd then resets a card that was held exclusively.
 func (c *client) fail(cause error) error {
 	if c.broken == nil {
-		if c.broken = cause; !errors.Is(cause, fault.ErrUnreachable) {
-			c.broken = fmt.Errorf("%w: %w", fault.ErrUnreachable, cause)
-		}
+		c.broken = fault.Unreachable(cause)
 		_ = c.conn.Close() // nothing is left to do with it
 	}
 	return c.broken

@@ -109,7 +109,7 @@ func (r *reader) exchange(ctx context.Context, command []byte) ([]byte, error) {
 		if state, stateErr := r.state(ctx); stateErr == nil && state.Flags&flagPresent == 0 {
 			err = fault.ErrNoCard
 		}
-		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+		return nil, fault.NotSent(err)
 	}
 	trace.Bytes(ctx, "to pcscd", command[:4], command[4:])
 	response, err := r.client.transmit(ctx, r.card, r.active, command)

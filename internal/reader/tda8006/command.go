@@ -112,5 +112,5 @@ func (l *link) insist(ctx context.Context, c control) (reply, error) {
 		}
 		cause = err
 	}
-	return reply{}, fmt.Errorf("%w: %w", fault.ErrUnreachable, cause)
+	return reply{}, fault.Unreachable(cause)
 }

@@ -21,8 +21,6 @@ const (
 	resetNeeds = 400 * time.Millisecond
 	// ptsNeeds is the time for an unanswered PTS and the reset after it.
 	ptsNeeds = 1500 * time.Millisecond
-	// offFor is the least time without power (7816-3, 6.2.4).
-	offFor = 10 * time.Millisecond
 	// maxResets bounds the attempts at one voltage.
 	maxResets = 4
 
@@ -116,7 +114,7 @@ func worthRepeating(err error) bool {
 
 // activate powers the card and reads its ATR.
 func (s *slot) activate(ctx context.Context, volts supply) (iso7816.ATR, error) {
-	if err := wire.Sleep(ctx, offFor); err != nil {
+	if err := wire.Sleep(ctx, iso7816.OffTime); err != nil {
 		return iso7816.ATR{}, err
 	}
 	r, err := s.link.command(ctx, opReset.on(s.index), []byte{byte(volts)}, resetFor)

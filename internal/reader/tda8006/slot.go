@@ -96,7 +96,7 @@ func (s *slot) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
 // exchange sends one command to the card that Reset powered.
 func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte, error) {
 	if err := s.checkCard(ctx); err != nil {
-		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+		return nil, fault.NotSent(err)
 	}
 	// The firmware grants a card more time without telling the host.
 	r, err := s.link.command(ctx, op.on(s.index), command, timeLeft(ctx))
@@ -104,7 +104,7 @@ func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte
 		if why != refusedParity && headerLen+len(command) > maxReply {
 			return nil, fmt.Errorf("%w: %d bytes are too many: %w", fault.ErrBadAPDU, len(command), err)
 		}
-		return nil, fmt.Errorf("%w: %w", fault.ErrNotSent, err)
+		return nil, fault.NotSent(err)
 	}
 	var response []byte
 	if err == nil {
