@@ -17,10 +17,12 @@ import (
 type Config struct {
 	MetricsListen  Address // empty if the metrics listener is off
 	MaxConnections int     // client connections, over all readers
-	LogLevel       slog.Level
-	LogFormat      LogFormat
-	LogCardData    bool
-	Readers        []Reader // at least one
+	// DiscoveryListen takes Zebra's discovery requests over UDP. Empty is off.
+	DiscoveryListen Address
+	LogLevel        slog.Level
+	LogFormat       LogFormat
+	LogCardData     bool
+	Readers         []Reader // at least one
 }
 
 // Reader holds the settings of one card slot and of the ways to reach it.
@@ -39,6 +41,8 @@ type Reader struct {
 	Transport   Transport // zero leaves the choice to the driver
 	Voltage     Voltage   // zero leaves the choice to the driver
 	Clock       Clock     // zero leaves the choice to the driver
+	CardType    CardType  // zero has the card detected
+	RawCommands bool      // clients may send a GemCore reader's own card commands
 
 	Listen []Address      // empty only if Serial has a device
 	Serial SerialPort     // the serial front end
@@ -46,9 +50,13 @@ type Reader struct {
 	TLS    TLS
 
 	BusyTimeout, IdleTimeout, CommandTimeout time.Duration
+	// ResumeTimeout is how long a session outlives its connection. Zero is not at all.
+	ResumeTimeout time.Duration
 
 	// Printer is equal, by ==, in readers that share one.
 	Printer Printer
+	// PrinterRetry is how long a job waits for a printer that is down. Zero is not at all.
+	PrinterRetry time.Duration
 	// ApplName answers getvar "appl.name". Empty means that the printer is asked.
 	ApplName string
 }
@@ -120,3 +128,7 @@ const (
 	Clock368 Clock = "3.68"
 	Clock737 Clock = "7.37"
 )
+
+// CardType names a kind of memory card, in lower case, such as "sle4442". The
+// reader's driver checks it.
+type CardType string

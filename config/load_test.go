@@ -26,6 +26,7 @@ func TestDefaults(t *testing.T) {
 			Listen:      []config.Address{"127.0.0.1:9100"},
 			Serial:      config.SerialPort{Mode: serial.Mode{BaudRate: 9600, DataBits: 8}},
 			BusyTimeout: engine.DefaultBusyTimeout, IdleTimeout: engine.DefaultIdleTimeout, CommandTimeout: engine.DefaultCommandTimeout,
+			ResumeTimeout: 10 * time.Minute, PrinterRetry: 10 * time.Minute,
 			ApplName: "CSCARDGW",
 		}},
 	}, input{}.must(t))
@@ -38,11 +39,12 @@ func TestEverySettingFromEverySource(t *testing.T) {
 		"listen": "0.0.0.0:9100 [::1]:6101", "serial": "/dev/Front", "serial-baud": "19200", "serial-framing": "7E2",
 		"allow": "10.1.2.3/8,2001:db8::1", "tls-cert": "c.pem", "tls-key": "k.pem", "tls-client-ca": "ca.pem",
 		"busy-timeout": "1500ms", "idle-timeout": "2 M", "command-timeout": "1m30s",
+		"resume-timeout": "0s", "printer-retry": "0", "card-type": "SLE 4442", "raw-commands": "true", "discovery-listen": ":4201",
 		"printer": "COM3", "printer-baud": "115200", "printer-framing": "8-o-1", "printer-flow": "XonXoff", "appl-name": "",
 		"metrics-listen": "", "max-connections": "010", "log-level": "Warning", "log-format": "JSON", "log-card-data": "true",
 	}
 	want := config.Config{
-		MaxConnections: 10, LogLevel: slog.LevelWarn, LogFormat: config.LogJSON, LogCardData: true,
+		DiscoveryListen: ":4201", MaxConnections: 10, LogLevel: slog.LevelWarn, LogFormat: config.LogJSON, LogCardData: true,
 		Readers: []config.Reader{{
 			Name: "007", Driver: "gemcore", Argument: "/dev/serial/by-path/pci-0:1.0", Slot: 2, MaxBaud: 38400,
 			AllowModels: []string{"extern ii", "twin"}, Transport: config.TransportTLP224, Voltage: config.Voltage3, Clock: config.Clock737,
@@ -52,6 +54,7 @@ func TestEverySettingFromEverySource(t *testing.T) {
 			TLS:    config.TLS{CertFile: "c.pem", KeyFile: "k.pem", ClientCAFile: "ca.pem"},
 
 			BusyTimeout: 1500 * time.Millisecond, IdleTimeout: 2 * time.Minute, CommandTimeout: 90 * time.Second,
+			CardType: "sle4442", RawCommands: true,
 			Printer: config.Printer{Serial: config.SerialPort{Device: "COM3", Mode: serial.Mode{BaudRate: 115200, DataBits: 8, Parity: serial.OddParity}}, Flow: config.FlowXonXoff},
 		}},
 	}

@@ -91,6 +91,21 @@ func parseDuration(text string) (time.Duration, error) {
 	return d, nil
 }
 
+// parseDurationOrZero also takes zero, with any unit or none.
+func parseDurationOrZero(text string) (time.Duration, error) {
+	d, err := time.ParseDuration(strings.ToLower(strings.ReplaceAll(text, " ", "")))
+	if err == nil && d == 0 {
+		return 0, nil
+	}
+	return parseDuration(text)
+}
+
+// parseCardType takes a name as it is printed on a chip, such as "SLE 4442".
+func parseCardType(text string) (CardType, error) {
+	name, err := parseText(text)
+	return CardType(strings.NewReplacer(" ", "", "-", "", "_", "").Replace(strings.ToLower(name))), err
+}
+
 // parseText takes what is safe to show in a log line, a page or a label.
 // Persian and emoji need the joiners.
 func parseText(text string) (string, error) {

@@ -22,6 +22,10 @@
 #voltage: 5
 # For tda8006 only: 1.84, 3.68 or 7.37.
 #clock: 3.68
+# For a memory card that cannot be detected.
+#card-type: sle4442
+# For gemcore only. Its own card commands can destroy a card.
+#raw-commands: false
 
 # Clients on the network. Zebra's SDK uses port 6101 for CPCL and 9100 for ZPL.
 # Any address but loopback needs an allow list or client certificates.
@@ -42,16 +46,19 @@
 #busy-timeout: 3s
 #idle-timeout: 30s
 #command-timeout: 1m
+#resume-timeout: 10m
 
 # Where print jobs go: HOST:PORT or a serial device.
 #printer: 192.168.1.50:9100
 #printer-baud: 9600
 #printer-framing: 8N1
 #printer-flow: none
+#printer-retry: 10m
 #appl-name: CSCARDGW
 
 # The whole process. The metrics listener has no login.
 #metrics-listen: 127.0.0.1:9101
+#discovery-listen: ":4201"
 #max-connections: 256
 #log-level: info
 #log-format: text
