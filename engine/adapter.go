@@ -8,7 +8,7 @@ import (
 
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 // Contacts is a slot in a reader that passes bytes to the card, and leaves the

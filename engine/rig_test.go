@@ -14,11 +14,11 @@ import (
 	"go.uber.org/goleak"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/reader/chipdrive"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	simdrive "scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/scard"
 )
 

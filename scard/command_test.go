@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/scard"
 )
 

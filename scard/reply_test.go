@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"scardgw/internal/hextest"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/scard"
 )
 

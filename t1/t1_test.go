@@ -10,8 +10,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
-	"scardgw/internal/transcript"
+	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/transcript"
 )
 
 // Pieces of dialogue. The command and its answer are as libtowitoko exchanges them.

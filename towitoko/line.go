@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 const (

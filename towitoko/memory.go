@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 // ErrNoAcknowledge means that no I2C chip answers at an address.

@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
+	"scardgw/internal/testutil/hextest"
 )
 
 const stillIn = query + "< 43 85\n"

@@ -17,7 +17,7 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 // Port is the part of [serial.Port] that the driver uses. DTR must be high,

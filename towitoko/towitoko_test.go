@@ -7,8 +7,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
-	"scardgw/internal/transcript"
+	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/transcript"
 )
 
 // The vendor's fixed sequences, each ending in its checksum.

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"scardgw/internal/explain"
-	"scardgw/internal/remote"
-	"scardgw/internal/script"
+	"scardgw/internal/carddata/explain"
+	"scardgw/internal/cli/remote"
+	"scardgw/internal/cli/script"
 )
 
 func newATRCommand() *cobra.Command {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"scardgw/internal/remote"
+	"scardgw/internal/cli/remote"
 )
 
 // clientFlags are the flags of every command that talks to a gateway.

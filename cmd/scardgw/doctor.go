@@ -16,7 +16,7 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
-	"scardgw/internal/reader/serialport"
+	"scardgw/internal/serialport"
 )
 
 const (

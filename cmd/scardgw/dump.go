@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"scardgw/internal/memcard/dump"
-	"scardgw/internal/remote"
+	"scardgw/internal/cli/dump"
+	"scardgw/internal/cli/remote"
 )
 
 type dumpFlags struct {

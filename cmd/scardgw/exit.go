@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"scardgw/internal/remote"
+	"scardgw/internal/cli/remote"
 	"scardgw/scard"
 )
 

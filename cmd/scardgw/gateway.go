@@ -15,7 +15,7 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/printer"
 	"scardgw/internal/reader"
-	"scardgw/internal/reader/serialport"
+	"scardgw/internal/serialport"
 	"scardgw/internal/server"
 	"scardgw/internal/status"
 	"scardgw/metrics"

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"scardgw/internal/remote"
-	"scardgw/internal/script"
+	"scardgw/internal/cli/remote"
+	"scardgw/internal/cli/script"
 	"scardgw/internal/textfile"
 )
 

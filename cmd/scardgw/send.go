@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"scardgw/internal/script"
+	"scardgw/internal/cli/script"
 )
 
 func newSendCommand() *cobra.Command {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"scardgw/internal/script"
+	"scardgw/internal/cli/script"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/catalog"

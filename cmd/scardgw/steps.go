@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"scardgw/internal/explain"
-	"scardgw/internal/remote"
-	"scardgw/internal/script"
+	"scardgw/internal/carddata/explain"
+	"scardgw/internal/cli/remote"
+	"scardgw/internal/cli/script"
 )
 
 // stepFlags are the flags that send and run share.

@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/iso7816"
+	"scardgw/internal/testutil/hextest"
 )
 
 type (

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"fmt"
 
+	"scardgw/internal/carddata"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
-	"scardgw/internal/memcard/content"
 	"scardgw/internal/trace"
 )
 
@@ -70,7 +70,7 @@ func (c *Card) Reset(ctx context.Context) ([]byte, error) {
 
 func detect(ctx context.Context, bus Bus, header [HeaderSize]byte) (chip, error) {
 	switch {
-	case content.IsPhoneCard(header[:]): // first, as its byte 0 can be anything
+	case carddata.IsPhoneCard(header[:]): // first, as its byte 0 can be anything
 		return detectPhone(ctx, bus, header)
 	case header == noHeader, header[0]>>4 == busI2C:
 		return detectI2C(ctx, bus)

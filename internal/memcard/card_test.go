@@ -12,11 +12,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
 	simdrive "scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/internal/trace"
 )
 

@@ -9,8 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim/chip"
+	"scardgw/internal/testutil/hextest"
 )
 
 // eachChip runs test on I2C chips of every size and habit.

@@ -3,7 +3,7 @@ package memcard
 import (
 	"context"
 
-	"scardgw/internal/memcard/content"
+	"scardgw/internal/carddata"
 )
 
 // phone is a German phone card. It has no addresses, and is never written.
@@ -13,7 +13,7 @@ func detectPhone(ctx context.Context, bus Bus, header [HeaderSize]byte) (chip, e
 	return phone{bus}, confirm(ctx, bus, Stream, header)
 }
 
-func (phone) size() int { return content.PhoneCardSize }
+func (phone) size() int { return carddata.PhoneCardSize }
 
 func (c phone) read(ctx context.Context, addr int, p []byte) error {
 	all, err := fetch(ctx, c.bus, Stream, 0, c.size())

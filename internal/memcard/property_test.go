@@ -9,10 +9,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
 	simdrive "scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/hextest"
 )
 
 // kind is a card, and the command that opens it for writes.

@@ -9,11 +9,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/reader/chipdrive"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
 	simdrive "scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/towitoko"
 )
 

@@ -5,8 +5,8 @@ import (
 	"context"
 	"math"
 
+	"scardgw/internal/carddata"
 	"scardgw/internal/iso7816"
-	"scardgw/internal/memcard/content"
 )
 
 // file is the part of the memory that offsets count in. The chip may end sooner.
@@ -34,11 +34,11 @@ func (c *Card) selectFile(ctx context.Context, cmd iso7816.APDU) (status, error)
 	case cmd.P1 == selectByID:
 		return swNotFound, nil
 	}
-	head := make([]byte, min(content.DirectorySize, c.chip.size()))
+	head := make([]byte, min(carddata.DirectorySize, c.chip.size()))
 	if err := c.chip.read(ctx, 0, head); err != nil {
 		return 0, err
 	}
-	start, end, found := content.FindApplication(head, cmd.Data)
+	start, end, found := carddata.FindApplication(head, cmd.Data)
 	if !found {
 		return swNotFound, nil
 	}

@@ -7,9 +7,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	simdrive "scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/hextest"
 )
 
 // A hand takes longer than this, but an I2C chip obeys at once, so the few

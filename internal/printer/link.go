@@ -11,7 +11,7 @@ import (
 
 	"go.bug.st/serial"
 
-	"scardgw/internal/reader/serialport"
+	"scardgw/internal/serialport"
 )
 
 // writeSlice is how long one write waits for a slow printer.

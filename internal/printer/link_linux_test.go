@@ -15,6 +15,7 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/internal/sim"
+	"scardgw/internal/stream"
 )
 
 func TestAJobThatATCPPrinterNeverReadFails(t *testing.T) {
@@ -22,14 +23,14 @@ func TestAJobThatATCPPrinterNeverReadFails(t *testing.T) {
 	require.NoError(t, err)
 	defer listener.Close()
 	u := newUser(t.Context(), TCP(listener.Addr().String()))
-	require.True(t, u.say("a", Open))
+	require.True(t, u.say("a", stream.Open))
 	conn, err := listener.Accept()
 	require.NoError(t, err)
 	_, err = conn.Read(make([]byte, 1))
 	require.NoError(t, err)
 	require.NoError(t, conn.Close()) // cleanly, as it has read all so far
 
-	u.say("b", Done)
+	u.say("b", stream.Done)
 	u.Finish()
 	assert.Error(t, u.failure())
 }
@@ -49,7 +50,7 @@ func TestASerialPrinter(t *testing.T) {
 	defer p.Close()
 
 	absent := newUser(t.Context(), p)
-	assert.False(t, absent.say("job", Done))
+	assert.False(t, absent.say("job", stream.Done))
 	assert.ErrorIs(t, absent.failure(), fs.ErrNotExist)
 
 	job := make([]byte, 100<<10)
@@ -61,7 +62,7 @@ func TestASerialPrinter(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
 		u := newUser(ctx, p)
 		written := make(chan bool)
-		go func() { written <- u.Write(job, Done) }()
+		go func() { written <- u.Write(job, stream.Done) }()
 		got := make([]byte, len(job))
 		_, err := io.ReadFull(device, got)
 		require.NoError(t, err)

@@ -1,3 +1,4 @@
+// Package printer passes print jobs on to a real printer.
 package printer
 
 import (
@@ -9,7 +10,7 @@ import (
 
 	"go.bug.st/serial"
 
-	"scardgw/internal/reader/serialport"
+	"scardgw/internal/serialport"
 )
 
 const (

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"scardgw/internal/stream"
 )
 
 // How long a sender keeps the printer while neither says anything.
@@ -45,7 +47,7 @@ type Sender struct {
 	mu       sync.Mutex
 	hold     *hold // nil while it is not this sender's turn
 	reserved bool  // it has the turn, and no link yet
-	progress Progress
+	progress stream.Progress
 	failed   bool
 }
 
@@ -71,7 +73,7 @@ func (p *Printer) NewSender(ctx context.Context, client Client) *Sender {
 
 // Write sends b, after which the job stands at progress. It waits for the jobs
 // of others and for a slow printer, and reports whether b was sent.
-func (s *Sender) Write(b []byte, progress Progress) bool {
+func (s *Sender) Write(b []byte, progress stream.Progress) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.progress = progress
@@ -210,13 +212,13 @@ func (s *Sender) review(waited time.Duration) {
 	default:
 	}
 	switch quiet, wanted := h.quiet(), s.printer.wanted(); {
-	case s.progress == Open:
+	case s.progress == stream.Open:
 		if wanted && quiet >= quietOpen {
 			s.release(fmt.Errorf("the job stopped halfway for %s while another client waited", quietOpen))
 		}
 	case quiet >= quietUnused,
 		wanted && quiet >= quietText,
-		wanted && s.progress == Done && (quiet >= quietDone || waited >= fairShare):
+		wanted && s.progress == stream.Done && (quiet >= quietDone || waited >= fairShare):
 		s.release(s.deliver(quietDone))
 	}
 }

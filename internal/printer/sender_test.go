@@ -10,6 +10,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"scardgw/internal/stream"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
@@ -123,7 +125,7 @@ func (u *user) Failed(err error) {
 func (u *user) failure() error { u.mu.Lock(); defer u.mu.Unlock(); return errors.Join(u.failures...) }
 func (u *user) heard() string  { u.mu.Lock(); defer u.mu.Unlock(); return u.replies }
 
-func (u *user) say(s string, progress Progress) bool { return u.Write([]byte(s), progress) }
+func (u *user) say(s string, progress stream.Progress) bool { return u.Write([]byte(s), progress) }
 
 func assertTook(t *testing.T, want time.Duration, f func()) {
 	t.Helper()
@@ -133,20 +135,20 @@ func assertTook(t *testing.T, want time.Duration, f func()) {
 }
 
 func TestAnIdleSenderGivesWay(t *testing.T) {
-	for progress, wait := range map[Progress]time.Duration{Done: time.Second, Text: 5 * time.Second, Open: 30 * time.Second} {
+	for progress, wait := range map[stream.Progress]time.Duration{stream.Done: time.Second, stream.Text: 5 * time.Second, stream.Open: 30 * time.Second} {
 		synctest.Test(t, func(t *testing.T) {
 			p := newFakePrinter(t)
 			a, b := newUser(t.Context(), p.Printer), newUser(t.Context(), p.Printer)
 			require.True(t, a.say("a", progress))
-			assertTook(t, wait, func() { require.True(t, b.say("b", Done)) })
+			assertTook(t, wait, func() { require.True(t, b.say("b", stream.Done)) })
 			b.Finish()
 
-			if progress == Open {
-				assert.False(t, a.say("rest", Done), "the rest of a job must not follow another's")
+			if progress == stream.Open {
+				assert.False(t, a.say("rest", stream.Done), "the rest of a job must not follow another's")
 				assert.ErrorContains(t, a.failure(), "stopped halfway")
 				assert.Equal(t, []string{"a", "b"}, p.jobs())
 			} else {
-				assert.True(t, a.say("next", Done))
+				assert.True(t, a.say("next", stream.Done))
 				assert.Equal(t, []string{"a", "b", "next"}, p.jobs())
 			}
 			a.Finish()
@@ -158,21 +160,21 @@ func TestJobsWaitInOrderForOneThatIsStillComing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := newFakePrinter(t)
 		a := newUser(t.Context(), p.Printer)
-		a.say("<", Open)
+		a.say("<", stream.Open)
 		var others sync.WaitGroup
 		for _, job := range []string{"b", "c", "d"} {
 			others.Go(func() {
 				u := newUser(t.Context(), p.Printer)
-				assert.True(t, u.say(job, Done))
+				assert.True(t, u.say(job, stream.Done))
 				u.Finish()
 			})
 			synctest.Wait()
 		}
 		for range 3 {
 			time.Sleep(20 * time.Second)
-			a.say("a", Open)
+			a.say("a", stream.Open)
 		}
-		a.say(">", Done)
+		a.say(">", stream.Done)
 		others.Wait()
 		a.Finish()
 		assert.Equal(t, []string{"<aaa>", "b", "c", "d"}, p.jobs())
@@ -184,11 +186,11 @@ func TestASenderThatPollsDoesNotKeepThePrinter(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := newFakePrinter(t)
 		a, b := newUser(t.Context(), p.Printer), newUser(t.Context(), p.Printer)
-		a.say("h", Done)
+		a.say("h", stream.Done)
 		go func() {
 			for range 11 {
 				time.Sleep(900 * time.Millisecond)
-				a.say("h", Done)
+				a.say("h", stream.Done)
 			}
 			// Still talking, but from the printer's side.
 			time.Sleep(900 * time.Millisecond)
@@ -196,7 +198,7 @@ func TestASenderThatPollsDoesNotKeepThePrinter(t *testing.T) {
 			p.links[0].replies <- "late"
 			close(p.links[0].replies)
 		}()
-		assertTook(t, 10800*time.Millisecond, func() { b.say("b", Done) })
+		assertTook(t, 10800*time.Millisecond, func() { b.say("b", stream.Done) })
 		b.Finish()
 		a.Finish()
 		assert.Equal(t, "late", a.heard())
@@ -210,7 +212,7 @@ func TestTheWaitForOthersIsBounded(t *testing.T) {
 		p := newFakePrinter(t)
 		p.turn <- struct{}{}
 		u := newUser(t.Context(), p.Printer)
-		assertTook(t, 10*time.Minute, func() { assert.False(t, u.say("x", Done)) })
+		assertTook(t, 10*time.Minute, func() { assert.False(t, u.say("x", stream.Done)) })
 		assert.ErrorContains(t, u.failure(), "kept it busy")
 	})
 }
@@ -219,7 +221,7 @@ func TestAnUnusedLinkIsClosedButNotInsideAJob(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := newFakePrinter(t)
 		u := newUser(t.Context(), p.Printer)
-		for _, progress := range []Progress{Open, Done, Done} {
+		for _, progress := range []stream.Progress{stream.Open, stream.Done, stream.Done} {
 			u.say("x", progress)
 			time.Sleep(time.Minute)
 		}
@@ -234,13 +236,13 @@ func TestAFailureLastsUntilResume(t *testing.T) {
 		p := newFakePrinter(t)
 		p.down = errors.New("refused")
 		u := newUser(t.Context(), p.Printer)
-		assert.False(t, u.say("a", Open))
+		assert.False(t, u.say("a", stream.Open))
 		p.down = nil
-		assert.False(t, u.say("b", Done))
+		assert.False(t, u.say("b", stream.Done))
 		assert.EqualError(t, u.failure(), "printer fake: refused")
 
 		u.Resume()
-		assert.True(t, u.say("c", Done))
+		assert.True(t, u.say("c", stream.Done))
 		close(p.links[0].replies)
 		time.Sleep(2 * tick)
 		assert.ErrorIs(t, u.failure(), errHungUp, "an idle sender is told too")
@@ -253,11 +255,11 @@ func TestASlowPrinterIsWaitedForAndAStuckOneIsNot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := newFakePrinter(t)
 		u := newUser(t.Context(), p.Printer)
-		u.say("x", Open)
+		u.say("x", stream.Open)
 		p.links[0].perCall = 1
-		assertTook(t, 250*time.Second, func() { assert.True(t, u.Write(make([]byte, 1001), Open)) })
+		assertTook(t, 250*time.Second, func() { assert.True(t, u.Write(make([]byte, 1001), stream.Open)) })
 		p.links[0].perCall = -1
-		assertTook(t, time.Minute, func() { assert.False(t, u.say("y", Done)) })
+		assertTook(t, time.Minute, func() { assert.False(t, u.say("y", stream.Done)) })
 		u.Finish()
 		assert.ErrorIs(t, u.failure(), errStalled)
 		assert.Equal(t, 1002, u.forwarded)
@@ -295,7 +297,7 @@ func TestFinish(t *testing.T) {
 				defer stop()
 				p := newFakePrinter(t)
 				u := newUser(ctx, p.Printer)
-				u.say("job", Done)
+				u.say("job", stream.Done)
 				p.links[0].queued = tt.queued
 				go tt.printer(p.links[0], stop)
 				assertTook(t, tt.took, u.Finish)

@@ -9,11 +9,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
 	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/testutil/hextest"
 )
 
 // These tests hold every driver to the same lines and the same reply frames.

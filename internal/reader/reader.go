@@ -13,8 +13,8 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
-	"scardgw/internal/reader/serialport"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport"
+	"scardgw/internal/serialport/wire"
 )
 
 // Open connects to one slot of a reader, as [engine.Config] wants it.
@@ -33,11 +33,13 @@ type Pool struct {
 type setting string
 
 const (
-	secondSlot setting = "slot"
-	allowModel setting = "allow-model"
-	transport  setting = "transport"
-	voltage    setting = "voltage"
-	clock      setting = "clock"
+	secondSlot  setting = "slot"
+	allowModel  setting = "allow-model"
+	transport   setting = "transport"
+	voltage     setting = "voltage"
+	clock       setting = "clock"
+	cardType    setting = "card-type"
+	rawCommands setting = "raw-commands"
 )
 
 // Prepare checks a reader's settings, and opens nothing. Calls must not overlap.
@@ -50,6 +52,7 @@ func (p *Pool) Prepare(cfg config.Reader) (Open, error) {
 	given := map[setting]bool{
 		secondSlot: cfg.Slot == 2, allowModel: len(cfg.AllowModels) > 0,
 		transport: cfg.Transport != "", voltage: cfg.Voltage != "", clock: cfg.Clock != "",
+		cardType: cfg.CardType != "", rawCommands: cfg.RawCommands,
 	}
 	for _, s := range slices.Sorted(maps.Keys(given)) {
 		if given[s] && !slices.Contains(d.takes, s) {

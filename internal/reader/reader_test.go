@@ -10,9 +10,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/config"
-	"scardgw/internal/hextest"
 	"scardgw/internal/reader"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/testutil/hextest"
 )
 
 func twoSlots(k kind) bool { return k.twoSlots }

@@ -14,7 +14,7 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/reader"
 	"scardgw/internal/reader/pcsc"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chipdrive"
 	"scardgw/internal/sim/gemcore"

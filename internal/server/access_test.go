@@ -156,7 +156,7 @@ func writeFile(t *testing.T, content string) string {
 func (r *rig) dialTLS(server certificate, client ...tls.Certificate) peer {
 	config := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "127.0.0.1", Certificates: client}
 	config.RootCAs.AppendCertsFromPEM(server.pem)
-	return newPeer(r.t, tls.Client(r.dial().stream.(net.Conn), config))
+	return newPeer(r.t, tls.Client(r.dial().talker.(net.Conn), config))
 }
 
 func TestTLS(t *testing.T) {

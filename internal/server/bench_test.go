@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/printer"
+	"scardgw/internal/stream"
 )
 
 func timed(f func()) time.Duration {
@@ -141,7 +142,7 @@ func BenchmarkScan(b *testing.B) {
 			job := kind.make()[:mostRead]
 			b.SetBytes(mostRead)
 			for b.Loop() {
-				printer.NewScanner(printer.Options{Printer: true, ApplName: true}, func(printer.Token) {}).Scan(job)
+				stream.NewScanner(stream.Options{Printer: true, ApplName: true}, func(stream.Token) {}).Scan(job)
 			}
 		})
 	}

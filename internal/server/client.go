@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"scardgw/engine"
-	"scardgw/internal/printer"
+	"scardgw/internal/stream"
 	"scardgw/metrics"
 	"scardgw/scard"
 )
@@ -40,7 +40,7 @@ type client struct {
 	name    string
 	log     *slog.Logger
 	card    *engine.Client
-	scanner *printer.Scanner
+	scanner *stream.Scanner
 	jobs    jobs
 	frame   []byte
 
@@ -60,7 +60,7 @@ func (s *Server) newClient(ctx context.Context, peer engine.Peer, out transport)
 		card:   s.cfg.Engine.Connect(peer),
 		out:    out,
 	}
-	c.scanner = printer.NewScanner(printer.Options{Printer: s.cfg.Printer != nil, ApplName: s.cfg.ApplName != ""}, c.handle)
+	c.scanner = stream.NewScanner(stream.Options{Printer: s.cfg.Printer != nil, ApplName: s.cfg.ApplName != ""}, c.handle)
 	c.jobs.client = c
 	if s.cfg.Printer != nil {
 		c.jobs.sender = s.cfg.Printer.NewSender(s.printing, &c.jobs)
@@ -88,32 +88,32 @@ func (c *client) doom() {
 	c.out.interrupt()
 }
 
-func (c *client) handle(token printer.Token) {
+func (c *client) handle(token stream.Token) {
 	if !c.active() {
 		c.jobs.skip(token)
 		return
 	}
 	switch token.Kind {
-	case printer.Data:
+	case stream.Data:
 		c.jobs.data(token)
-	case printer.Status:
+	case stream.Status:
 		c.jobs.status(token)
-	case printer.Command:
+	case stream.Command:
 		c.run(token.Bytes)
-	case printer.ApplName, printer.Getvar:
+	case stream.ApplName, stream.Getvar:
 		value := c.server.cfg.ApplName
-		if token.Kind == printer.Getvar || value == "" {
+		if token.Kind == stream.Getvar || value == "" {
 			value = "?" // what a printer says of a variable that it lacks
 		}
 		c.send([]byte(`"` + value + `"`))
-	case printer.TooLong:
+	case stream.TooLong:
 		c.server.cfg.Metrics.Refused(metrics.RefusedLineLength)
 		c.answer(time.Now(), scard.Command{}, nil, errTooLong)
-	case printer.Unterminated:
+	case stream.Unterminated:
 		c.answer(time.Now(), scard.Command{}, nil, errUnterminated)
-	case printer.Spoiled:
+	case stream.Spoiled:
 		c.answer(time.Now(), scard.Command{}, nil, errSpoiled)
-	case printer.Abandoned:
+	case stream.Abandoned:
 		c.log.Warn("unfinished S-CARD line dropped", "cause", "something else followed it after a silence")
 	}
 }

@@ -72,7 +72,7 @@ func TestARealRequestReachesNeitherCardNorPrinter(t *testing.T) {
 	if !assert.Error(t, err) {
 		_ = response.Body.Close()
 	}
-	require.Error(t, tls.Client(r.dial().stream.(net.Conn), &tls.Config{ServerName: "example.test"}).Handshake())
+	require.Error(t, tls.Client(r.dial().talker.(net.Conn), &tls.Config{ServerName: "example.test"}).Handshake())
 
 	assert.Equal(t, 2, r.refusals(metrics.RefusedHTTP))
 	assert.Empty(t, r.outcomes.all())

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"scardgw/internal/printer"
+	"scardgw/internal/stream"
 )
 
 // How long input is held back in a silence, because it may not be the printer's.
@@ -32,7 +33,7 @@ const statusPatience = 3 * time.Second
 type jobs struct {
 	client   *client
 	sender   *printer.Sender // nil without a printer
-	progress printer.Progress
+	progress stream.Progress
 
 	// Blank lines among S-CARD lines are no reason to call on the printer, so
 	// they wait until the client has sent it something else.
@@ -50,7 +51,7 @@ type jobs struct {
 	skipped bool // print data came too late to be passed on
 }
 
-func (j *jobs) data(token printer.Token) {
+func (j *jobs) data(token stream.Token) {
 	b := token.Bytes
 	if !j.printing {
 		if len(bytes.Trim(b, " \t\r\n\uFEFF")) == 0 && len(j.blanks)+len(b) <= maxBlanks {
@@ -69,12 +70,12 @@ func (j *jobs) start() {
 		j.client.log.Warn("input dropped", "cause", `it is not a "! U1 S-CARD" line, and no printer is configured; see --printer`)
 	}
 	if len(j.blanks) > 0 {
-		j.forward(j.blanks, printer.Text)
+		j.forward(j.blanks, stream.Text)
 	}
 	j.blanks = nil
 }
 
-func (j *jobs) forward(b []byte, progress printer.Progress) {
+func (j *jobs) forward(b []byte, progress stream.Progress) {
 	if j.sender == nil {
 		j.client.server.cfg.Metrics.Dropped(len(b))
 		return
@@ -82,7 +83,7 @@ func (j *jobs) forward(b []byte, progress printer.Progress) {
 	if j.damaged {
 		j.discarding = true
 		j.lost.Store(true)
-	} else if j.progress == printer.Done {
+	} else if j.progress == stream.Done {
 		j.resume()
 	}
 	if j.progress = progress; j.discarding {
@@ -102,7 +103,7 @@ func (j *jobs) resume() {
 }
 
 // status answers ESC h, or has the printer answer it.
-func (j *jobs) status(token printer.Token) {
+func (j *jobs) status(token stream.Token) {
 	if j.sender == nil {
 		j.client.send([]byte{statusReady})
 		return
@@ -123,13 +124,13 @@ func (j *jobs) status(token printer.Token) {
 }
 
 // skip notes a token that is not acted on.
-func (j *jobs) skip(token printer.Token) {
-	j.skipped = j.skipped || token.Kind == printer.Data && len(bytes.TrimSpace(token.Bytes)) > 0
+func (j *jobs) skip(token stream.Token) {
+	j.skipped = j.skipped || token.Kind == stream.Data && len(bytes.TrimSpace(token.Bytes)) > 0
 }
 
 // cutShort reports whether the printer has missed part of a job.
 func (j *jobs) cutShort() bool {
-	return j.sender != nil && (j.skipped || j.progress == printer.Open)
+	return j.sender != nil && (j.skipped || j.progress == stream.Open)
 }
 
 // holdsBlanks reports whether blank lines wait that can only be a paper feed.

@@ -182,18 +182,18 @@ func (r *rig) eventually(condition func() bool) {
 	require.Eventually(r.t, condition, generous, 2*time.Millisecond)
 }
 
-// stream is a client's end of a connection or a serial line.
-type stream interface {
+// talker is a client's end of a connection or a serial line.
+type talker interface {
 	io.ReadWriteCloser
 	SetDeadline(time.Time) error
 }
 
 type peer struct {
-	stream
+	talker
 	t testing.TB
 }
 
-func newPeer(t testing.TB, s stream) peer {
+func newPeer(t testing.TB, s talker) peer {
 	t.Cleanup(func() { _ = s.Close() })
 	return peer{s, t}
 }
@@ -224,7 +224,7 @@ func (p peer) expect(want string) peer {
 }
 
 func (p peer) closeWrite() peer {
-	_ = p.stream.(interface{ CloseWrite() error }).CloseWrite() // a reset shows in the read
+	_ = p.talker.(interface{ CloseWrite() error }).CloseWrite() // a reset shows in the read
 	return p
 }
 

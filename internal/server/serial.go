@@ -9,8 +9,8 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/printer"
-	"scardgw/internal/reader/serialport"
+	"scardgw/internal/serialport"
+	"scardgw/internal/stream"
 )
 
 const (
@@ -127,7 +127,7 @@ func (f *frontEnd) silence(before, now time.Duration) {
 	if passed(f.jobs.patience()) {
 		f.jobs.release()
 	}
-	if passed(retryAfter) && f.jobs.progress != printer.Open {
+	if passed(retryAfter) && f.jobs.progress != stream.Open {
 		f.jobs.resume()
 	}
 	if passed(jobEndsAfter) && f.scanner.Silence() {

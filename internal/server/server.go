@@ -21,7 +21,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/printer"
-	"scardgw/internal/reader/serialport"
+	"scardgw/internal/serialport"
 	"scardgw/metrics"
 )
 

@@ -17,7 +17,7 @@ func TestAWaitingClientThatHasGoneDoesNotGetTheCard(t *testing.T) {
 	halfClosed := r.dial().send(serialLine).closeWrite()
 	r.eventually(func() bool { return r.engine.State().Waiting == 2 })
 
-	reset(gone.stream.(net.Conn))
+	reset(gone.talker.(net.Conn))
 	holder.send(closeLine)
 	halfClosed.expectEnd(serialReply)
 	assert.Equal(t, []string{"8010000008"}, r.apdus.all())

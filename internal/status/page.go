@@ -11,7 +11,7 @@ import (
 	"unicode"
 
 	"scardgw/engine"
-	"scardgw/internal/explain"
+	"scardgw/internal/carddata/explain"
 	"scardgw/internal/server"
 	"scardgw/scard"
 )

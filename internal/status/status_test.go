@@ -17,8 +17,8 @@ import (
 	"go.uber.org/goleak"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/server"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/scard"
 )
 

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
 	"scardgw/internal/t0"
-	"scardgw/internal/transcript"
+	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/transcript"
 )
 
 func transmit(t *testing.T, apdu, dialogue string) ([]byte, error) {

@@ -6,7 +6,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/memcard"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 	"scardgw/towitoko"
 )
 

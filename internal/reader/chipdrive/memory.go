@@ -7,7 +7,7 @@ import (
 
 	"scardgw/internal/iso7816"
 	"scardgw/internal/memcard"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 	"scardgw/towitoko"
 )
 

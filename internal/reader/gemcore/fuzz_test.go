@@ -8,8 +8,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
+	"scardgw/internal/testutil/hextest"
 )
 
 func FuzzDecodeBlock(f *testing.F) {

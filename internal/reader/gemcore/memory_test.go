@@ -6,9 +6,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
+	"scardgw/internal/testutil/hextest"
 )
 
 // guarded is a chip with a code, and what it takes to use it.

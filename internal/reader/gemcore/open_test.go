@@ -13,9 +13,9 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/testutil/hextest"
 )
 
 func TestLineSpeedFollowsMaxBaudAndReturnsOnClose(t *testing.T) {

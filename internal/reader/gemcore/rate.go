@@ -8,7 +8,7 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 // Transport is the framing on the serial line.

@@ -10,9 +10,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/testutil/hextest"
 )
 
 // The messages of one exchange, as rig.watch counts them.

@@ -13,10 +13,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	simulated "scardgw/internal/sim/gemcore"
+	"scardgw/internal/testutil/hextest"
 )
 
 const (

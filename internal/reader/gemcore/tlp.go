@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"scardgw/internal/iso7816"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 const (

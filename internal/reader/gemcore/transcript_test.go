@@ -13,8 +13,8 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
+	"scardgw/internal/testutil/hextest"
 )
 
 // stubPort answers each write with what respond returns.

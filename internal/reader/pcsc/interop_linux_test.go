@@ -17,8 +17,8 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/scard"
 )
 

@@ -15,9 +15,9 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/internal/trace"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 	"scardgw/internal/trace"
 )
 

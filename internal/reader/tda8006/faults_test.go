@@ -14,10 +14,10 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/engine"
-	"scardgw/internal/hextest"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/testutil/hextest"
 )
 
 // run is one command as a card saw it.

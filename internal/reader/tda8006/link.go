@@ -11,7 +11,7 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 	"scardgw/internal/trace"
 )
 

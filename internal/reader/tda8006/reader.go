@@ -11,7 +11,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/reader/wire"
+	"scardgw/internal/serialport/wire"
 )
 
 const slots = 2

@@ -7,9 +7,9 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/testutil/hextest"
 )
 
 const (

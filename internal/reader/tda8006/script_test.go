@@ -11,7 +11,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
+	"scardgw/internal/testutil/hextest"
 )
 
 // step is one frame that the host must send, and the bytes that it gets back.

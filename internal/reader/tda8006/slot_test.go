@@ -16,10 +16,10 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	simtda "scardgw/internal/sim/tda8006"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/internal/trace"
 )
 

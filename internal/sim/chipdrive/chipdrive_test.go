@@ -10,10 +10,10 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.bug.st/serial"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/hextest"
 )
 
 // converse plays the host. Each line is "what to send = what must come back",

@@ -9,9 +9,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.bug.st/serial"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
+	"scardgw/internal/testutil/hextest"
 )
 
 // drive plays the host. Each line is "command = data", both without their

@@ -14,10 +14,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/gemcore"
+	"scardgw/internal/testutil/hextest"
 )
 
 // Debian's driver for the GemPC 410 shares no code or author with the simulator.

@@ -10,11 +10,11 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.bug.st/serial"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
 	"scardgw/internal/sim/gemcore"
+	"scardgw/internal/testutil/hextest"
 )
 
 // host talks to a reader in a synctest bubble.

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.bug.st/serial"
 
-	"scardgw/internal/hextest"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/testutil/hextest"
 )
 
 var rightMode = serial.Mode{BaudRate: 19200, Parity: serial.EvenParity, StopBits: serial.TwoStopBits}

@@ -1,0 +1,95 @@
+// Package dump is the whole contents of a memory card: read through a gateway,
+// saved, loaded, and shown.
+//
+// A saved dump is the card's bytes from address 0, and nothing else.
+package dump
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"scardgw/internal/carddata"
+	"scardgw/internal/carddata/explain"
+	"scardgw/internal/cli/remote"
+	"scardgw/internal/cli/script"
+)
+
+const (
+	// maxSize is the largest card: 512 kbit.
+	maxSize = 65536
+	// chunk is what one command reads: under two seconds at 9600 bps.
+	chunk = 1024
+
+	swOK         explain.Status = 0x9000
+	swEndReached explain.Status = 0x6282
+	swOutside    explain.Status = 0x6B00
+)
+
+// Options say how a card is read.
+type Options struct {
+	// LargeI2C sends Set type first, for a card that looks blank.
+	LargeI2C bool
+	// Progress, if set, gets the bytes read and the bytes expected.
+	Progress func(done, total int)
+}
+
+// Read resets the card and reads it to its end. It never writes.
+func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, error) {
+	atr, err := session.ATR(ctx)
+	if err != nil {
+		return nil, err
+	}
+	total, err := expectedSize(atr)
+	if err != nil {
+		return nil, err
+	}
+	if opts.LargeI2C {
+		if _, err := send(ctx, session, 0xFF, 0xA4, 0x00, 0x00, 0x01, 0x02); err != nil {
+			return nil, fmt.Errorf("taking the card for a large I2C card: %w", err)
+		}
+	}
+	// The card says where it ends, as the header of a blank one is a guess.
+	var memory []byte
+	for len(memory) < maxSize {
+		if len(memory) > total {
+			total = maxSize
+		}
+		if opts.Progress != nil {
+			opts.Progress(len(memory), total)
+		}
+		reply, err := send(ctx, session, 0x00, 0xB0, byte(len(memory)>>8), 0x00, 0x00, chunk>>8, 0x00)
+		switch {
+		case reply.Status == swEndReached, reply.Status == swOutside && len(memory) > 0:
+			return append(memory, reply.Data...), nil
+		case err != nil:
+			return nil, fmt.Errorf("reading at offset 0x%02X: %w", len(memory), err)
+		case reply.Status != swOK || len(reply.Data) != chunk:
+			return nil, fmt.Errorf("reading at offset 0x%02X: %d bytes came with the status word %s, not %d",
+				len(memory), len(reply.Data), reply.Status, chunk)
+		}
+		memory = append(memory, reply.Data...)
+	}
+	return memory, nil
+}
+
+func expectedSize(atr []byte) (int, error) {
+	switch card, err := explain.ATR(atr); {
+	case err != nil || card.Memory == nil:
+		return 0, errors.New("this is a processor card, and only a memory card can be dumped; see 'scardgw atr'")
+	case card.Memory.Size == 0:
+		return carddata.PhoneCardSize, nil
+	default:
+		return min(card.Memory.Size, maxSize), nil
+	}
+}
+
+// send runs one APDU and fetches all its response. It returns the reply also
+// with [remote.ErrStatus].
+func send(ctx context.Context, session *remote.Session, apdu ...byte) (reply remote.Result, err error) {
+	err = session.Run(ctx, []script.Step{{APDU: apdu}}, remote.Policy{}, func(r remote.Result) error {
+		reply = r
+		return nil
+	})
+	return reply, err
+}

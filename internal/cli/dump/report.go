@@ -1,0 +1,108 @@
+package dump
+
+import (
+	"encoding/hex"
+	"fmt"
+	"io"
+	"math/bits"
+	"text/tabwriter"
+
+	"scardgw/internal/carddata"
+	"scardgw/internal/carddata/explain"
+	"scardgw/internal/memcard"
+)
+
+// Kind is what a dump was recognised as.
+type Kind string
+
+// Scripts depend on these names.
+const (
+	Unknown Kind = "unknown"
+	Health  Kind = "health_card"
+	Phone   Kind = "phone_card"
+)
+
+var titles = map[Kind]string{Unknown: "memory card", Health: "German health card (KVK)", Phone: "German phone card"}
+
+// firstLabel starts the lines that follow the hex dump.
+const firstLabel = "Card"
+
+// Report is a dump and what it holds.
+type Report struct {
+	Kind   Kind                 `json:"kind"`
+	Size   int                  `json:"size_bytes"`
+	Data   explain.Hex          `json:"data"`
+	Health *carddata.HealthCard `json:"health_card,omitempty"`
+	Phone  *carddata.PhoneCard  `json:"phone_card,omitempty"`
+}
+
+// Decode recognises and decodes a dump. With a [*carddata.DamageError], the
+// report still has the kind and the bytes.
+func Decode(memory []byte) (Report, error) {
+	r := Report{Kind: Unknown, Size: len(memory), Data: memory}
+	var err error
+	switch {
+	case carddata.IsHealthCard(memory):
+		r.Kind = Health
+		r.Health, err = carddata.DecodeHealthCard(memory)
+	case carddata.IsPhoneCard(memory) && len(memory) <= carddata.MaxPhoneCardSize:
+		r.Kind = Phone
+		r.Phone, err = carddata.DecodePhoneCard(memory)
+	}
+	if err != nil {
+		return r, fmt.Errorf("the %s is damaged at %w", titles[r.Kind], err)
+	}
+	return r, nil
+}
+
+func isCardSize(n int) bool {
+	return n >= carddata.PhoneCardSize && n <= maxSize && bits.OnesCount(uint(n)) == 1
+}
+
+// CheckWhole returns a [*carddata.DamageError] if a saved dump cannot be all of a
+// card, and no more.
+func CheckWhole(memory []byte) error {
+	var problem string
+	switch want := announcedSize(memory); {
+	case len(memory) < want:
+		problem = fmt.Sprintf("it ends here, but its header announces %d bytes", want)
+	case !isCardSize(len(memory)):
+		problem = "it ends here, but a card's size is a power of two from 16 to 65536"
+	default:
+		return nil
+	}
+	return fmt.Errorf("the dump is damaged at %w", &carddata.DamageError{Offset: len(memory), Problem: problem})
+}
+
+// announcedSize is the size in the usual header of an SLE chip, or 0. Where an
+// I2C card has a header, it is plain data.
+func announcedSize(memory []byte) int {
+	if len(memory) < memcard.HeaderSize {
+		return 0
+	}
+	switch header := [memcard.HeaderSize]byte(memory); [3]byte(memory) {
+	case [3]byte{0xA2, 0x13, 0x10}, [3]byte{0x92, 0x23, 0x10}:
+		return memcard.HeaderBytes(header)
+	}
+	return 0
+}
+
+// Print writes a hex dump, and then the fields. Nothing in it is a control
+// character from the card.
+func (r Report) Print(w io.Writer) error {
+	fields := []carddata.Field{{Label: firstLabel, Value: titles[r.Kind]}, {Label: "Size", Value: fmt.Sprintf("%d bytes", r.Size)}}
+	switch {
+	case r.Health != nil:
+		fields = append(append(fields, r.Health.Fields()...), carddata.Field{Label: "Checksum", Value: "correct"})
+	case r.Phone != nil:
+		fields = append(fields, r.Phone.Fields()...)
+	}
+	if _, err := fmt.Fprintln(w, hex.Dump(r.Data)); err != nil {
+		return err
+	}
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, f := range fields {
+		fmt.Fprintf(table, "%s\t%s\n", f.Label, f.Value)
+	}
+	return table.Flush()
+}

@@ -1,0 +1,17 @@
+package reader
+
+import (
+	"context"
+
+	"scardgw/config"
+	"scardgw/engine"
+	"scardgw/internal/reader/pcsc"
+)
+
+var pcscDriver = driver{nil, preparePCSC}
+
+func preparePCSC(_ *Pool, cfg config.Reader) (Open, error) {
+	return func(ctx context.Context) (engine.Reader, error) {
+		return pcsc.Open(ctx, pcsc.Options{Name: cfg.Argument})
+	}, pcsc.CheckSystem()
+}

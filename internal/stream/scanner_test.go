@@ -1,0 +1,354 @@
+package stream
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"unicode/utf16"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"scardgw/scard"
+)
+
+const (
+	atr    = "! U1 S-CARD CT_ATR"
+	atrEnd = atr + "\r\n"
+	ran    = "«" + atr + "»"
+	header = "! 0 200 200 210 1\r\n"
+)
+
+var withPrinter = Options{Printer: true, ApplName: true}
+
+// transcript writes print data as it is, and every other token in guillemets.
+type transcript struct {
+	*Scanner
+	text     strings.Builder
+	progress Progress
+}
+
+func newTranscript(opts Options) *transcript {
+	names := map[Kind]string{
+		Status: "status", ApplName: "name", Getvar: "getvar", TooLong: "too long",
+		Unterminated: "unterminated", Spoiled: "spoiled", Abandoned: "abandoned",
+	}
+	r := &transcript{}
+	r.Scanner = NewScanner(opts, func(t Token) {
+		switch r.progress = t.Progress; t.Kind {
+		case Data:
+			r.text.Write(t.Bytes)
+		case Command:
+			fmt.Fprintf(&r.text, "«%s»", t.Bytes)
+		default:
+			fmt.Fprintf(&r.text, "«%s»", names[t.Kind])
+		}
+	})
+	return r
+}
+
+func (r *transcript) send(s string) { r.Scan([]byte(s)) }
+
+func scanCut(opts Options, in string, size int) *transcript {
+	r := newTranscript(opts)
+	for piece := range slices.Chunk([]byte(in), size) {
+		r.Scan(piece)
+	}
+	r.End()
+	return r
+}
+
+// requireScan checks the input whole, byte by byte, and cut once at each place.
+func requireScan(t *testing.T, opts Options, in, want string) {
+	t.Helper()
+	require.Equal(t, want, scanCut(opts, in, 1).text.String(), "byte by byte")
+	for cut := range len(in) {
+		r := newTranscript(opts)
+		r.send(in[:cut])
+		r.send(in[cut:])
+		r.End()
+		require.Equal(t, want, r.text.String(), "cut at %d", cut)
+	}
+}
+
+// pcx returns an image of one row, whose coded pixels decode to width bytes.
+func pcx(bitsPerPixel byte, width int, pixels string) string {
+	h := make([]byte, 128)
+	copy(h, []byte{0x0A, 5, 1, bitsPerPixel})
+	h[6], h[10], h[65] = 7, 7, 1
+	binary.LittleEndian.PutUint16(h[66:], uint16(width))
+	return string(h) + pixels
+}
+
+func wide(order binary.AppendByteOrder, s string) string {
+	var b []byte
+	for _, unit := range utf16.Encode([]rune("\uFEFF" + s)) {
+		b = order.AppendUint16(b, unit)
+	}
+	return string(b)
+}
+
+// bait is 22 bytes that would be a command, but for where they stand.
+const bait = "\r\n" + atrEnd
+
+// jobs hold a command only as data, and a command may follow each at once.
+var jobs = map[string]string{
+	"label":              header + "TEXT 4 0 30 40 " + atrEnd + "BARCODE 128 1 1 50 0 0 " + atrEnd + "PRINT\r\n",
+	"ZPL in label text":  header + "T 4 0 0 0 ^XZ" + atrEnd + "T 4 0 0 0 \x1bh" + atrEnd + "T 4 0 0 0 ^GFB,999,1,1,\r\nPRINT\r\n",
+	"text with no label": "TEXT 4 0 0 0 ^XZ" + atrEnd + "B 128 1 1 50 0 0 \x1bh" + atrEnd,
+	"line-print text":    "say " + atrEnd + "~ " + atrEnd + "~hello " + atrEnd + "ML 5\r\nB QR\r\n",
+	"CG":                 header + "CG 2 11 0 0 " + bait,
+	"VCG":                "vcg 11  2\t0.5 7 " + bait,
+	"long CG":            "COMPRESSED-GRAPHICS 22 1 0 0 " + bait + "\r\nVCOMPRESSED-GRAPHICS 1 22 0 0 " + bait,
+	"CG starting blank":  "  CG 1 23 0 0  " + bait,
+	"CG as a utility":    "! U1 CG 2 11 0 0 " + bait,
+	"empty CG":           "CG 0 5 0 0 ",
+	"not CG":             "CG 1 x 0 0 \r\nCG 9 9\r\nCGX 9 9 0 0 \r\n",
+	"PCX":                header + "PCX 0 30\r\n" + pcx(1, 27, "\xC3\xC5"+bait+"\xC2!"),
+	"PCX after LF":       "PCX 0 0\n" + pcx(1, 22, bait),
+	"PCX after CR":       "PCX 0 0\r" + pcx(1, 22, bait),
+	"PCX with a palette": "PCX 0 0\r\n" + pcx(8, 1, "x\x0C"+strings.Repeat("x", 768-len(bait))+bait),
+	"PCX with none":      "PCX 0 0\r\n" + pcx(8, 22, bait),
+	"PCX from a file":    header + "PCX 0 0 !<LOGO.PCX\r\n",
+	"PCX left out":       "PCX 0 0\r\n",
+	"file":               "! CISDFCRC16\r\n0000\r\nA.TXT\r\n00000016\r\n0000\r\n" + bait,
+	"file with LF":       "! CISDFRCRC16\n0000\nA.TXT\n0000001a\n0000\n\nabc" + bait,
+	"file with CR":       "! cisdfcrc16\r0000\rA.TXT\r00000017\r0000\r\n" + bait,
+	"file with no size":  "! CISDFCRC16\r\n0000\r\nA.TXT\r\nsize\r\n",
+	"stored":             "! DF A.FMT\r\n" + header + atrEnd + "\x1bh\r\nEND OF IT\r\n^XZ" + atrEnd + "PRINT\r\n",
+	"stored to END":      "! DF A.BAT\r\n" + atrEnd + "ABORT\r\n" + atrEnd + " end \r\n",
+	"stored bitmap":      "! DF A.FMT\r\nCG 9 1 0 0 \r\nPRINT\r\n" + bait + "PRINT\r\n",
+	"multi-line text":    header + "ML 47\r\nTEXT 4 0 10 20\r\n" + atrEnd + "PRINT\r\nCG 99 99 0 0 \r\n" + atrEnd + "ENDML\r\n",
+	"MULTILINE":          header + "MULTILINE 47\r\nTEXT 4 0 10 20" + bait + "ENDMULTILINE\r\n",
+	"2D barcodes":        header + "B QR 10 100\r\nMA," + bait + "ENDQR\r\nVBARCODE PDF-417 10 20" + bait + "ENDPDF\r\n",
+	"setvar":             `! U1 setvar "a" "^XZ` + atr + "\"\r\n",
+	"other utilities":    "! U1 S-CARDS\r\n! U1 SETLP 7 0 24\r\n!U1 SETLP\r\n! U1\r\n!\r\n",
+	"other getvars":      "! U1 getvar \"appl.names\"\r\n! U1 getvar \"appl.name\" x\r\n",
+	"ZPL":                "^XA^FO50,50^FD" + atr + "^FS^XZ",
+	"ZPL field of lines": "^XA\r\n^FO1,1\r\n^FD" + bait + "~HS" + atrEnd + "\x1bh^FS^fv" + bait + "^FS^FX" + bait + "^xz",
+	"ZPL after junk":     "\xEF\xBB\xBF${^XA^FD" + bait + "^FS^XZ",
+	"stored ZPL":         "^XA^DFR:A.ZPL^FS" + bait + "^XZ",
+	"GFB":                "^XA^FO0,0^GFB,25,25,5,^XZ" + bait,
+	"GFC":                "^XA^GFC,22,99,9," + bait + "^FS^XZ",
+	"GFA":                "^XA^GFA,999,999,9,FF!,:!^FS^XZ",
+	"DY":                 "~DYE:A.TTF,B,T,22,," + bait,
+	"DY in hex":          "~DYR:A,A,G,999,1,FF00",
+	"the SDK's ZPL":      "\x1eXA\x1eGFB\x1f22\x1f22\x1f1\x1f" + bait + "\x1eXZ\x10DYR:A\x1fC\x1fG\x1f22\x1f1\x1f" + bait,
+	"control command":    "\x10HS",
+	"with parameters":    "~SD15~HQES",
+	"changed prefixes":   "~CC+~CD;+XA+FD^XZ" + bait + "+FS+GFB;22;1;1;" + bait + "+XZ",
+	"a driver's preface": "\x10CT~~CD,~CC^~CT~\r\n^XA^FD" + bait + "^FS^XZ",
+	"form feed":          "text\r\n\f",
+	"C strings":          "^XA^XZ\x00text\r\n\x00",
+	"half a BOM":         "\xEF\xBB" + atrEnd + "\xBF" + atrEnd,
+	"not UTF-16":         "\xFF\xFF" + atrEnd,
+}
+
+func TestACommandInAJobIsDataAndOneAfterItRuns(t *testing.T) {
+	for name, job := range jobs {
+		t.Run(name, func(t *testing.T) {
+			requireScan(t, withPrinter, job+atrEnd+"x", job+ran+"x")
+			requireScan(t, withPrinter, atrEnd+job+"\x1bh", ran+job+"«status»")
+		})
+	}
+}
+
+func TestTheFirstSpaceMayBeMissing(t *testing.T) {
+	requireScan(t, withPrinter, "!U1 S-CARD CT_ATR\r\n", "«!U1 S-CARD CT_ATR»")
+}
+
+func TestLinesOfTheGateway(t *testing.T) {
+	tests := []struct {
+		name     string
+		opts     Options
+		in, want string
+	}{
+		{"line ends", withPrinter, atr + "\r" + atr + "\n" + atrEnd + "\n", ran + ran + ran + "\n"},
+		{"as typed", withPrinter, "\xEF\xBB\xBF \t!  u1\ts-card  ct_atr \n", "«\xEF\xBB\xBF \t!  u1\ts-card  ct_atr »"},
+		{"no operation", withPrinter, "! U1 S-CARD\n", "«! U1 S-CARD»"},
+		{"unterminated", withPrinter, atrEnd + atr, ran + "«unterminated»"},
+		{"unterminated prefix", withPrinter, "! U1 S-CARD", "«unterminated»"},
+		{"less than that", withPrinter, "! U1 S-CAR", "! U1 S-CAR"},
+		{"between a label's lines", withPrinter, header + atrEnd + "PRINT\r\n", header + ran + "PRINT\r\n"},
+		{"after ESC h", withPrinter, "text\x1b\x1bh" + atrEnd + "\x1bH", "text\x1b«status»" + ran + "\x1bH"},
+		{"text after ~HS and a command", withPrinter, "~HS" + atrEnd + "x" + atrEnd, "~HS" + ran + "x" + atrEnd},
+		{"the name", withPrinter, "! U1 getvar \"appl.name\"\r\n! u1 GETVAR  \"Appl.Name\" \n", "«name»«name»"},
+		{"the printer's name", Options{Printer: true}, "! U1 getvar \"appl.name\"\r\n", "! U1 getvar \"appl.name\"\r\n"},
+		{"no printer", Options{}, "! U1 getvar \"appl.name\"\r\n! U1 getvar \"appl.name2\"\r\n! U1 getvar \"a\"\n", "«name»«getvar»«getvar»"},
+		{"no printer and no getvar", Options{}, "! U1 getvars\r\n! U1 setvar \"a\" \"b\"\r\n", "! U1 getvars\r\n! U1 setvar \"a\" \"b\"\r\n"},
+		{"UTF-16LE", withPrinter, wide(binary.LittleEndian, "\r\n"+atrEnd+"é😀\r\n"+atrEnd), "\r\n" + ran + "é😀\r\n" + ran},
+		{"UTF-16BE", withPrinter, wide(binary.BigEndian, atrEnd+atr), ran + "«unterminated»"},
+		{"UTF-16 and no printer", Options{}, wide(binary.LittleEndian, "# x\n"+atrEnd), "# x\n" + ran},
+		{"UTF-16 for the printer", withPrinter, wide(binary.LittleEndian, header), wide(binary.LittleEndian, header)},
+		{"only a mark", withPrinter, "\xFF\xFE", "\xFF\xFE"},
+	}
+	for _, tt := range tests {
+		t.Run(tt.name, func(t *testing.T) { requireScan(t, tt.opts, tt.in, tt.want) })
+	}
+}
+
+func TestLineLength(t *testing.T) {
+	longest := atr + strings.Repeat(" ", scard.MaxLine-len(atr))
+	for _, size := range []int{1, 1000, 1 << 20} {
+		assert.Equal(t, "«"+longest+"»", scanCut(withPrinter, longest+"\r\n", size).text.String())
+		assert.Equal(t, "«too long»"+ran, scanCut(withPrinter, longest+"xx\r\n"+atrEnd, size).text.String())
+		assert.Equal(t, "«too long»", scanCut(withPrinter, longest+"x", size).text.String(), "at once, and once")
+	}
+	script := wide(binary.LittleEndian, longest+"\n")
+	assert.Equal(t, "«"+longest+"»", scanCut(withPrinter, script, 1<<20).text.String())
+}
+
+func TestNoInputCostsMemory(t *testing.T) {
+	filler := bytes.Repeat([]byte("A"), 1<<20)
+	for _, start := range []string{
+		atr, `! U1 getvar "`, "CG 99999999999999999999999999999999 99999999999 0 0 ", "^XA^GFB,99999999999999999999999,1,1,",
+		"~DYR:A,B,G,99999999999999999999999,,", "! CISDFCRC16\n0\nA\nFFFFFFFFFFFFFFFFFFFF\n0\n", "PCX 0 0\n" + pcx(1, 0xFFFF, ""),
+	} {
+		s := NewScanner(Options{}, func(Token) {})
+		s.Scan([]byte(start))
+		assert.Zero(t, testing.AllocsPerRun(3, func() { s.Scan(filler) }), "%.20q", start)
+	}
+}
+
+func TestAnAbsurdSizeDoesNotWrapAround(t *testing.T) {
+	for _, start := range []string{"CG 4294967296 4294967296 0 0 ", "CG 18446744073709551616 1 0 0 ", "^GFB,18446744073709551616,1,1,"} {
+		requireScan(t, withPrinter, start+bait, start+bait)
+	}
+}
+
+func TestProgress(t *testing.T) {
+	for in, want := range map[string]Progress{
+		header: Open, header + "PRINT": Open, header + "PRINT\r": Done, header + "B 1\nABORT\n": Done, "! U\n": Open,
+		"^XA^FD": Open, "^XA^XZ": Done, "hello": Text, "hello\n": Text, "hello\n^XA^XZ\n": Done, "hello\n\x1bh": Done,
+		"hello\n! U1 SETLP 1\n": Text, "hello\n! U1 getvar \"a\"\n": Done, "! U1 setvar\n": Done, "~HS": Done, "~DGA,1,1,F": Text,
+		"CG 1 2 0 0 x": Open, "! DF A\n": Open, "! CISDFCRC16\n0\nA\n1\n0\n": Open, "! CISDFCRC16\n0\nA\n1\n0\nx": Done,
+	} {
+		assert.Equal(t, want, scanCut(withPrinter, in, 1).progress, "%q", in)
+	}
+}
+
+func TestOnlyAPossiblePrefixIsHeldBack(t *testing.T) {
+	for in, held := range map[string]string{
+		"^XA^FDhello": "", "hello": "", "! 0": "", "! U1 SE": "", "! U1 getvar \"d": "", "CG 9 9 0 0 !": "", "hello!": "",
+		"hello\n! U1 S-": "! U1 S-", "^XA^XZ\x1b": "\x1b", "\xFF": "\xFF",
+	} {
+		r := newTranscript(withPrinter)
+		r.send(in)
+		assert.Equal(t, strings.TrimSuffix(in, held), r.text.String())
+		assert.Equal(t, held != "", r.Holding(), "%q", in)
+		r.Release()
+		assert.Equal(t, in, r.text.String())
+		assert.False(t, r.Holding())
+	}
+}
+
+func TestTypingSlowly(t *testing.T) {
+	const verify = "! U1 S-CARD CT_DATA 18 002000000431323334"
+	for in, want := range map[string]string{
+		verify + "\r\n":                 "! U1 S-CARD\r\n«" + verify + "»",
+		"! U1 SETLP 7\r\n":              "! U1 SETLP 7\r\n",
+		"! U1 getvar \"appl.name\"\r\n": "! U1 getvar \"appl.name\"\r\n",
+	} {
+		r := newTranscript(withPrinter)
+		for i := range len(in) {
+			r.send(in[i : i+1])
+			r.Silence()
+		}
+		assert.Equal(t, want, r.text.String())
+	}
+}
+
+func TestSilence(t *testing.T) {
+	tests := []struct {
+		before, after, want string
+		cut                 bool
+	}{
+		{"CG 99 99 0 0 xx", atrEnd, "CG 99 99 0 0 xx" + ran, true},
+		{"! DF A\r\n", atrEnd, "! DF A\r\n" + ran, true},
+		{"noise", atrEnd, "noise" + ran, false},
+		{"! U1 S-CARD CT_DA", atrEnd, "«abandoned»" + ran, false},
+		{"! U1 S-CARD CT_DA", "\x1bh", "«abandoned»«status»", false},
+		{"! U1", atrEnd, "! U1" + ran, false},
+		{atr + "\r", "\n" + atrEnd, ran + ran, false},
+		{wide(binary.LittleEndian, atrEnd), atrEnd, ran + ran, false},
+		{atrEnd, wide(binary.LittleEndian, atrEnd), ran + ran, false},
+	}
+	for _, tt := range tests {
+		r := newTranscript(withPrinter)
+		r.send(tt.before)
+		assert.Equal(t, tt.cut, r.Silence(), "%q", tt.before)
+		r.send(tt.after)
+		assert.Equal(t, tt.want, r.text.String())
+	}
+}
+
+func TestEveryLineThatDamageTouchesIsSpoiled(t *testing.T) {
+	r := newTranscript(withPrinter)
+	r.send(atrEnd + "! U1 S-")
+	r.Damaged([]byte("CARD CT_ATR\n" + atrEnd + "!"))
+	r.send(atrEnd[1:] + atrEnd)
+	assert.Equal(t, ran+"«spoiled»«spoiled»«spoiled»"+ran, r.text.String())
+}
+
+// A stream that comes byte by byte takes none of the tracker's short cuts.
+func TestShortCutsChangeNothing(t *testing.T) {
+	pieces := strings.Split("\r\n|\n|\r|\r\n|\n| |\t|!|! |! U1 |! 0 |! DF |! U|x|some text |1|2 |0 |,|\x1f|^|\x1e|~|\x10|^XA|^XZ|^xz|^FD|^FS|^F|^DF|^GB|"+
+		"^GFB,3,1,1,|^GFA,|~DY|~HS|~DG|~CC+|+|+XA|+FD|+XZ|^CC^|~CC|~CT|^CI|XZ|FD|CG 1 2 0 0 |VCG |CG|PCX 0 0|PRINT|END|ABORT|ML|MULTILINE|ENDML|B|VB|BARCODE| QR|ENDQR|"+
+		"T|TEXT|T90|VT|GETVAR|\x1b|\x1bh|"+bom+"|\xEF|"+atrEnd, "|")
+	rng := rand.New(rand.NewPCG(1, 2))
+	for range 20_000 {
+		var in string
+		for range 1 + rng.IntN(25) {
+			in += pieces[rng.IntN(len(pieces))]
+		}
+		in += bait
+		want, got := scanCut(withPrinter, in, 1), scanCut(withPrinter, in, 2+rng.IntN(len(in)))
+		if want.text.String() != got.text.String() || want.job.progress() != got.job.progress() {
+			t.Fatalf("%q\nbyte by byte: %q, %d\nin pieces: %q, %d", in, &want.text, want.job.progress(), &got.text, got.job.progress())
+		}
+	}
+}
+
+// FuzzScanner checks that cuts make no difference, and that the tokens account
+// for every byte.
+func FuzzScanner(f *testing.F) {
+	for _, job := range jobs {
+		f.Add(job+atrEnd+"\x1bh! U1 getvar \"appl.name\"\n", uint8(6))
+	}
+	f.Add(wide(binary.BigEndian, atrEnd), uint8(2))
+	f.Fuzz(func(t *testing.T, in string, size uint8) {
+		for _, opts := range []Options{{}, withPrinter} {
+			whole, cut := scanCut(opts, in, len(in)+1), scanCut(opts, in, int(size%16)+1)
+			require.Equal(t, whole.text.String(), cut.text.String())
+			require.Equal(t, whole.job.progress(), cut.job.progress())
+		}
+		if strings.HasPrefix(in, "\xFF\xFE") || strings.HasPrefix(in, "\xFE\xFF") {
+			return
+		}
+		rest := in
+		s := NewScanner(Options{Printer: true}, func(token Token) {
+			var ok bool
+			rest, ok = strings.CutPrefix(rest, string(token.Bytes))
+			require.True(t, ok, "a token is not the next part of the input")
+			switch token.Kind {
+			case Command:
+				_, err := scard.Parse(token.Bytes)
+				require.NotContains(t, fmt.Sprint(err), "does not start with")
+				require.True(t, isLineEnd(rest[0]))
+				if rest, ok = strings.CutPrefix(rest, "\r\n"); !ok {
+					rest = rest[1:]
+				}
+			case Unterminated:
+				require.False(t, strings.ContainsAny(rest, "\r\n"))
+				rest = ""
+			}
+		})
+		s.Scan([]byte(in))
+		s.End()
+		require.Empty(t, rest)
+	})
+}

@@ -1,0 +1,124 @@
+package stream
+
+import (
+	"bytes"
+	"encoding/binary"
+	"strings"
+	"sync"
+)
+
+// role is a set of things that a pair of adjacent bytes may be.
+type role uint8
+
+const (
+	stopInLabel  role = 1 << iota // worth a look among a CPCL label's lines
+	stopInPlain                   // in line-print text
+	stopInFormat                  // between ^XA and ^XZ
+	startsWord                    // the start of a keyword
+	startsText                    // the start of a keyword that matters only outside a label
+	startsName                    // the name of a ZPL command that matters in a format
+)
+
+// pairRoles lets the tracker pass over the bulk of a job without a branch for
+// each byte. It may name too much, but never too little.
+var pairRoles = sync.OnceValue(func() *[1 << 16]role {
+	const (
+		carets   = "^\x1e"
+		prefixes = carets + "~\x10"
+		lineEnds = "\r\n"
+		openers  = "!\x1b\xEF" + blanks + fillers
+	)
+	var roles [1 << 16]role
+	var anything []byte
+	for c := range 256 {
+		anything = append(anything, byte(c))
+	}
+	mark := func(r role, firsts, seconds string) {
+		for _, first := range []byte(firsts) {
+			for _, second := range []byte(seconds) {
+				roles[uint16(first)|uint16(second)<<8] |= r
+			}
+		}
+	}
+	anyCase := func(letters string) string { return letters + strings.ToLower(letters) }
+	markWords := func(r, stops role, words ...string) {
+		for _, word := range words {
+			second := blanks + lineEnds
+			if len(word) > 1 {
+				second = anyCase(word[1:2])
+			}
+			mark(r, anyCase(word[:1]), second)
+			mark(stops, lineEnds, anyCase(word[:1]))
+		}
+	}
+	markWords(startsWord, stopInLabel|stopInPlain, "ABORT", "B", "BARCODE", "CG", "COMPRESSED-GRAPHICS",
+		"END", "ML", "MULTILINE", "PCX", "PRINT", "VB", "VCG")
+	markWords(startsText, stopInPlain, "T", "TEXT", "T90", "T180", "T270", "VT")
+	markWords(startsName, 0, "CC", "CD", "CT", "DF", "GF", "XZ")
+	mark(stopInLabel|stopInPlain, lineEnds, openers+prefixes)
+	mark(stopInPlain, "\x1b", string(anything))
+	mark(stopInPlain, prefixes, anyCase("DGX"))
+	mark(stopInFormat, lineEnds, openers)
+	mark(stopInFormat, "~\x10", anyCase("CD"))
+	mark(stopInFormat, carets, anyCase("CDGX"))
+	return &roles
+})
+
+func pair(b []byte) uint16 { return binary.LittleEndian.Uint16(b) }
+
+func (t *tracker) roleAt(b []byte, i int) role { return t.roles[pair(b[i:])] }
+
+// skip returns the index of the first pair from i on that has the role, or else
+// of the last byte. It may stop sooner.
+func (t *tracker) skip(b []byte, i int, r role) int {
+	if t.caret != '^' || t.tilde != '~' {
+		if t.clearTo <= i {
+			t.clearTo = i + t.beforePrefix(b[i:])
+		}
+		end := min(t.clearTo+1, len(b))
+		if t.clearTo > i && isLineEnd(b[t.clearTo-1]) {
+			end = t.clearTo // the prefix starts a line, so the line end matters
+		}
+		b = b[:end]
+	}
+	roles := t.roles
+	for rest := b[i:]; len(rest) > 8; rest, i = rest[8:], i+8 {
+		w := (*[9]byte)(rest)
+		if (roles[pair(w[0:])]|roles[pair(w[1:])]|roles[pair(w[2:])]|roles[pair(w[3:])]|
+			roles[pair(w[4:])]|roles[pair(w[5:])]|roles[pair(w[6:])]|roles[pair(w[7:])])&r != 0 {
+			for at := range 8 {
+				if roles[uint16(w[at])|uint16(w[at+1])<<8]&r != 0 {
+					return i + at
+				}
+			}
+		}
+	}
+	for i+1 < len(b) && roles[pair(b[i:])]&r == 0 {
+		i++
+	}
+	return i
+}
+
+// beforePrefix counts bytes that are surely none of the ZPL prefixes that a job
+// has chosen, which pairRoles does not know.
+func (t *tracker) beforePrefix(b []byte) int {
+	b = b[:min(len(b), 512)] // or a prefix that is never used would be sought again and again
+	for i, prefix := range [...]byte{t.caret, t.tilde} {
+		if prefix == "^~"[i] {
+			continue
+		}
+		if at := bytes.IndexByte(b, prefix); at >= 0 {
+			b = b[:at]
+		}
+	}
+	return len(b)
+}
+
+// mayBeKeyword spares most lines the reading of their first word.
+func (t *tracker) mayBeKeyword(b []byte, i int) bool {
+	if i+1 == len(b) {
+		return isLetter(b[i])
+	}
+	r := t.roleAt(b, i)
+	return r&startsWord != 0 || r&startsText != 0 && !t.inCPCL()
+}
