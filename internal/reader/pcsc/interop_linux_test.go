@@ -10,7 +10,6 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -19,6 +18,7 @@ import (
 	"scardgw/internal/fault"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/pcscd"
 	"scardgw/scard"
 )
 
@@ -44,25 +44,39 @@ func (c customer) send(apdu string) string {
 	return c.show(c.client.Transmit(c.t.Context(), hextest.Bytes(apdu)))
 }
 
-// await repeats ask until it gives want.
-func await(t *testing.T, want string, ask func() string) {
-	t.Helper()
-	got := ask()
-	for end := time.Now().Add(30 * time.Second); got != want && time.Now().Before(end); got = ask() {
-		time.Sleep(50 * time.Millisecond)
+// t0Reader adds P3 to a bare header as a T=0 reader does, and counts how often
+// the card is reset or switched off.
+type t0Reader struct {
+	card   *card.Processor
+	resets atomic.Int32
+}
+
+func (r *t0Reader) PowerOff() {
+	r.resets.Add(1)
+	r.card.PowerOff()
+}
+
+func (r *t0Reader) Reset() []byte {
+	r.resets.Add(1)
+	return r.card.Reset()
+}
+
+func (r *t0Reader) Exchange(command []byte) ([]byte, error) {
+	if len(command) == 4 {
+		command = append(command, 0)
 	}
-	require.Equal(t, want, got)
+	return r.card.Exchange(command)
 }
 
 // awaitReset takes the card once the gateway has let go of it.
 func (p program) awaitReset() {
-	await(p.t, "<nil>", func() string { return fmt.Sprint(errorOf(p.tryReset())) })
+	pcscd.Await(p.t, "<nil>", func() string { return fmt.Sprint(errorOf(p.tryReset())) })
 }
 
 func startGateway(t *testing.T, gateway string) customer {
-	start(t, exec.Command(gateway, "serve", "--reader", "pcsc:", "--listen", "127.0.0.1:9100"))
+	pcscd.Background(t, exec.Command(gateway, "serve", "--reader", "pcsc:", "--listen", "127.0.0.1:9100"))
 	c := customer{t: t}
-	await(t, "<nil>", func() string {
+	pcscd.Await(t, "<nil>", func() string {
 		var err error
 		c.client, err = scard.Dial(t.Context(), "127.0.0.1:9100", nil)
 		return fmt.Sprint(err)
@@ -72,16 +86,16 @@ func startGateway(t *testing.T, gateway string) customer {
 }
 
 func TestInteropWithVicc(t *testing.T) {
-	gateway, inside := isolate(t)
+	gateway, inside := pcscd.Isolate(t)
 	if !inside {
 		return
 	}
 	c := startGateway(t, gateway)
 	assert.Equal(t, "NAK 23", c.atr(), "before pcscd runs")
-	stopDaemon := startDaemon(t)
-	await(t, "NAK 10", c.atr)
-	pull := startVicc(t)
-	await(t, viccATR, c.atr)
+	stopDaemon := pcscd.Start(t, pcscd.Options{})
+	pcscd.Await(t, "NAK 10", c.atr)
+	pull := pcscd.InsertVicc(t)
+	pcscd.Await(t, viccATR, c.atr)
 
 	assert.Equal(t, "9000", c.send("00A4000C023F00"))
 	assert.Regexp(t, "^[0-9A-F]{16}9000$", c.send("0084000008"))
@@ -108,38 +122,39 @@ func TestInteropWithVicc(t *testing.T) {
 	// The session that a removal ends learns of it when a card is back.
 	other = open(t, Options{})
 	pull()
-	await(t, fmt.Sprint(engine.NoCard), func() string { return fmt.Sprint(other.status()) })
+	pcscd.Await(t, fmt.Sprint(engine.NoCard), func() string { return fmt.Sprint(other.status()) })
 	assert.Equal(t, "NAK 10", c.send("0084000008"))
-	pull = startVicc(t)
-	await(t, fmt.Sprint(engine.NewCard), func() string { return fmt.Sprint(other.status()) })
+	pull = pcscd.InsertVicc(t)
+	pcscd.Await(t, fmt.Sprint(engine.NewCard), func() string { return fmt.Sprint(other.status()) })
 	assert.Equal(t, "NAK 21", c.send("0084000008"))
 	assert.Equal(t, "9000", c.send("00A4000C023F00"))
 
 	stopDaemon()
 	pull()
 	assert.Equal(t, "NAK 23", c.send("0084000008"))
-	startDaemon(t)
-	startVicc(t)
-	await(t, "NAK 21", func() string { return c.send("00A4000C023F00") })
+	pcscd.Start(t, pcscd.Options{})
+	pcscd.InsertVicc(t)
+	pcscd.Await(t, "NAK 21", func() string { return c.send("00A4000C023F00") })
 	assert.Equal(t, "9000", c.send("00A4000C023F00"))
 }
 
 func TestInteropWithT0Card(t *testing.T) {
-	gateway, inside := isolate(t)
+	gateway, inside := pcscd.Isolate(t)
 	if !inside {
 		return
 	}
 	var pulls atomic.Int32
-	startDaemon(t)
-	resets := joinVpcd(t, card.New(card.Config{ATR: card.PlainT0ATR(), Fault: func(apdu []byte) card.Fault {
+	pcscd.Start(t, pcscd.Options{})
+	slot := &t0Reader{card: card.New(card.Config{ATR: card.PlainT0ATR(), Fault: func(apdu []byte) card.Fault {
 		if bytes.HasPrefix(apdu, []byte{0x80, 0x30}) {
 			pulls.Add(1)
 			return card.PulledAfter
 		}
 		return card.NoFault
-	}}))
+	}})}
+	pcscd.Insert(t, slot)
 	c := startGateway(t, gateway)
-	await(t, "3B021450", c.atr)
+	pcscd.Await(t, "3B021450", c.atr)
 
 	assert.Equal(t, "6C08", c.send("80100000 00"))
 	assert.Equal(t, "C91C92AA6619A0009000", c.send("80100000 08"))
@@ -154,19 +169,19 @@ func TestInteropWithT0Card(t *testing.T) {
 	c.atr()
 	assert.Equal(t, "63C3", c.send(askPIN), "after CT_ATR")
 	c.send(verifyPIN)
-	before := resets.Load()
+	before := slot.resets.Load()
 	require.NoError(t, c.client.Release(t.Context()))
-	await(t, "true", func() string { return fmt.Sprint(resets.Load() > before) })
+	pcscd.Await(t, "true", func() string { return fmt.Sprint(slot.resets.Load() > before) })
 
 	// A program that dies with a verified PIN leaves the reset to pcscd.
 	dying := open(t, Options{})
 	dying.awaitReset()
 	assert.Equal(t, "9000", dying.send(verifyPIN))
-	before = resets.Load()
+	before = slot.resets.Load()
 	require.NoError(t, dying.reader.(*reader).client.conn.Close())
-	await(t, "true", func() string { return fmt.Sprint(resets.Load() > before) })
+	pcscd.Await(t, "true", func() string { return fmt.Sprint(slot.resets.Load() > before) })
 
 	assert.Equal(t, "NAK 22", c.send(count))
-	await(t, "NAK 10", c.atr)
+	pcscd.Await(t, "NAK 10", c.atr)
 	assert.EqualValues(t, 1, pulls.Load())
 }
