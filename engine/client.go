@@ -134,7 +134,7 @@ func (e *Engine) run(ctx context.Context, s *session, cmd scard.Command, giveUp 
 }
 
 func (e *Engine) transmit(ctx context.Context, s *session, apdu []byte) ([]byte, error) {
-	if iso7816.CarriesPIN(apdu[1]) {
+	if iso7816.CarriesCode(apdu) {
 		trace.Conceal(ctx)
 	}
 	bounded, cancel := context.WithTimeout(ctx, e.cfg.CommandTimeout)

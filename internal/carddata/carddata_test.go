@@ -20,6 +20,8 @@ var phoneCards = map[string]PhoneCard{
 	"0FF4FF521688680002E0F8FC00FFFFFF": {"Oldenbourg Datensysteme", 8, 1, "00688", "DEM", 6000, 6000},
 	"BBF4FF5515A32A0400000000007F0000": {"Orga (Uniqua)", 3, 1, "042AA", "DEM", 1200, 0},
 	"25F4E8563CA8C9020080FEF8007FFFFF": {"Schlumberger", 8, 3, "02C9A", "EUR", 1000, 1000},
+	"1BF43F5365133412000000C0F0FFFFFF": {"Gemplus", 3, 6, "12341", "DEM", 1200, 20},
+	"2FF4FF572599942400C0C0FC00FFFFFF": {"Schlumberger", 9, 2, "24949", "DEM", 1200, 1200},
 	"4FF4FF5F3F01000040000D3600FFFFFF": {"unknown (F)", 1, 3, "00000", "", 0, 4320},
 }
 
@@ -48,6 +50,33 @@ func TestPhoneCards(t *testing.T) {
 	requireDamage(t, err, 5, "month")
 	_, err = DecodePhoneCard(hextest.Bytes("2FF4FF51A599942400C0C0FC00FFFFFF"))
 	requireDamage(t, err, 4, "year")
+}
+
+func TestPhoneCardKinds(t *testing.T) {
+	for head, size := range map[string]int{"2FF4FF51": 16, "25F4E856": 16, "1BF43F54": 64, "37E409EC": 0} {
+		require.True(t, IsPhoneCard(hextest.Bytes(head)), head)
+		require.Equal(t, size, PhoneCardBytes(hextest.Bytes(head)), head)
+	}
+	_, err := DecodePhoneCard(hextest.Bytes("37E409EC 00000000 00000000 00000000"))
+	require.ErrorIs(t, err, ErrUnknownLayout)
+}
+
+func TestMirroredPhoneCard(t *testing.T) {
+	plain := hextest.Bytes("1BF43F5365133412000000C0F0FFFFFF")
+	got, ok := MirroredPhoneCard(hextest.Bytes("D82FFCCAA6C82C48000000030FFFFFFF"))
+	require.True(t, ok)
+	require.Equal(t, plain, got)
+	for _, dump := range [][]byte{plain, chip.Blank(16), nil} {
+		_, ok = MirroredPhoneCard(dump)
+		require.False(t, ok)
+	}
+}
+
+func TestMemorySize(t *testing.T) {
+	require.Equal(t, []int{256, 1024, 0}, []int{MemorySize(0x13), MemorySize(0x23), MemorySize(0x03)})
+	for size := 128; size <= 65536; size *= 2 {
+		require.Equal(t, size, MemorySize(SizeByte(size)))
+	}
 }
 
 func TestHealthCard(t *testing.T) {
@@ -125,6 +154,9 @@ func FuzzDecode(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, memory []byte) {
 		check := func(card interface{ Fields() []Field }, err error) {
+			if errors.Is(err, ErrUnknownLayout) {
+				return
+			}
 			if err != nil {
 				damage, ok := errors.AsType[*DamageError](err)
 				require.True(t, ok)

@@ -1,6 +1,8 @@
 package carddata
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"math/bits"
 )
@@ -25,7 +27,7 @@ type PhoneCard struct {
 
 var makers = []string{
 	"Orga Kartensysteme", "Giesecke & Devrient", "Oldenbourg Datensysteme",
-	"Gemplus", "Solaic", "Orga (Uniqua)", "Schlumberger",
+	"Gemplus", "Solaic", "Orga (Uniqua)", "Schlumberger", "Schlumberger",
 }
 
 var faceValues = map[byte]struct {
@@ -36,16 +38,55 @@ var faceValues = map[byte]struct {
 	0xC: {1000, "EUR"},
 }
 
-// IsPhoneCard reports whether a card that starts with head is a German phone
-// card. It has no header, but three of its nibbles are fixed: the country's is
-// F, or E on euro cards.
+// ErrUnknownLayout means that a phone card is of a kind whose fields nobody has
+// described.
+var ErrUnknownLayout = errors.New("the layout of this phone card is not known")
+
+// undescribedKind starts a German card in the ATR list of pcsc-tools.
+var undescribedKind = []byte{0x37, 0xE4, 0x09, 0xEC}
+
+// IsPhoneCard reports whether a card that starts with head is a German phone card.
 func IsPhoneCard(head []byte) bool {
-	return len(head) >= 4 && head[1]>>4 == 0xF && head[2]>>4 >= 0xE && head[3]>>4 == 0x5
+	return PhoneCardBytes(head) != 0 || bytes.HasPrefix(head, undescribedKind)
 }
 
-// DecodePhoneCard decodes bytes whose first bit read is bit 0. A failure is a
-// [*DamageError].
+// PhoneCardBytes returns the size of the phone card that starts with head, or 0
+// unless its layout is the known one. Such a card has no header, but two of its
+// nibbles are fixed and a third names the kind.
+func PhoneCardBytes(head []byte) int {
+	if len(head) < 4 || head[1]>>4 != 0xF || head[3]>>4 != 0x5 {
+		return 0
+	}
+	switch {
+	case head[2] == 0x3F:
+		return MaxPhoneCardSize
+	case head[2]>>4 == 0xF, head[2]>>4 == 0xE: // marks, and euros
+		return PhoneCardSize
+	}
+	return 0
+}
+
+// MirroredPhoneCard recognises a phone card's dump that has the first bit read as
+// bit 7, as collectors often write it. It returns a copy with that bit as bit 0.
+func MirroredPhoneCard(dump []byte) (memory []byte, ok bool) {
+	if len(dump) > MaxPhoneCardSize || IsPhoneCard(dump) {
+		return nil, false
+	}
+	for _, b := range dump {
+		memory = append(memory, bits.Reverse8(b))
+	}
+	if !IsPhoneCard(memory) {
+		return nil, false
+	}
+	return memory, true
+}
+
+// DecodePhoneCard decodes bytes whose first bit read is bit 0. A failure is
+// [ErrUnknownLayout] or a [*DamageError].
 func DecodePhoneCard(memory []byte) (*PhoneCard, error) {
+	if bytes.HasPrefix(memory, undescribedKind) {
+		return nil, ErrUnknownLayout
+	}
 	if len(memory) < PhoneCardSize {
 		return nil, damage(len(memory), "the data ends, but a phone card has %d bytes", PhoneCardSize)
 	}

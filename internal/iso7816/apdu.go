@@ -72,16 +72,3 @@ func TransportClass(cla byte) byte {
 	}
 	return cla & 0x03
 }
-
-// CarriesPIN reports whether a command with this instruction may hold a PIN.
-func CarriesPIN(ins byte) bool {
-	switch ins &^ 1 { // an odd instruction is its neighbour with TLV data
-	case 0x20, // VERIFY
-		0x24,       // CHANGE REFERENCE DATA
-		0x26, 0x28, // DISABLE and ENABLE VERIFICATION REQUIREMENT
-		0x2C,        // RESET RETRY COUNTER
-		InsEnvelope: // may wrap any of these
-		return true
-	}
-	return false
-}

@@ -69,13 +69,3 @@ func TestTransportClass(t *testing.T) {
 		assert.Equal(t, want, iso7816.TransportClass(cla), "CLA %02X", cla)
 	}
 }
-
-func TestCarriesPIN(t *testing.T) {
-	var got []byte
-	for ins := range 256 {
-		if iso7816.CarriesPIN(byte(ins)) {
-			got = append(got, byte(ins))
-		}
-	}
-	assert.Equal(t, h("20 21 24 25 26 27 28 29 2C 2D C2 C3"), got)
-}

@@ -6,10 +6,12 @@ package memcard
 import (
 	"context"
 	"errors"
+
+	"scardgw/internal/carddata"
 )
 
 // HeaderSize is the length of a synchronous answer to reset.
-const HeaderSize = 4
+const HeaderSize = carddata.HeaderSize
 
 // Area is a chip's address space, and so the way to reach it.
 type Area uint8
@@ -30,6 +32,9 @@ const (
 	// Stream is what a phone card clocks out after a synchronous reset. It is
 	// only read, and only from address 0.
 	Stream
+	// Gemplus is a GPM, GAM or GFM card, which a GemCore reader's firmware drives
+	// once it has been told the type.
+	Gemplus
 )
 
 // ErrNoAnswer means that no chip acknowledged, or that the reader lacks the area.

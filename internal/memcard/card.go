@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 
-	"scardgw/internal/carddata"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/trace"
@@ -33,66 +32,56 @@ const (
 	typeLargeI2C  cardType = 0x02
 	typeThreeWire cardType = 0x05
 	typeTwoWire   cardType = 0x06
+	typePhone     cardType = 0x07
 )
 
 // Card is whichever memory card is on a bus. It is for one goroutine at a time.
 type Card struct {
-	bus  Bus
-	chip chip // nil until a reset succeeds, and after a failed command
-	file file
+	bus   Bus
+	named Type // zero if the card is detected
+	chip  chip // nil until a reset succeeds, and after a failed command
+	file  file
 }
 
 // New returns the card on bus. Call Reset before Transmit.
 func New(bus Bus) *Card { return &Card{bus: bus} }
 
+// NewTyped is [New] for a card that is taken to be of type t, whatever its
+// header says. The zero Type has the card detected.
+func NewTyped(bus Bus, t Type) *Card { return &Card{bus: bus, named: t} }
+
 // Reset cycles the card's power, finds out what it is without writing to it,
 // and returns its header. If it is no memory card, the error wraps
-// [fault.ErrNoATR].
+// [fault.ErrNoATR], and a [*HeaderError] if some memory chip did answer.
 func (c *Card) Reset(ctx context.Context) ([]byte, error) {
 	c.chip, c.file = nil, wholeMemory
 	header, err := c.bus.PowerUp(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("resetting a memory card: %w", err)
 	}
-	found, err := detect(ctx, c.bus, header)
+	found, err := c.open(ctx, header)
 	if errors.Is(err, ErrNoAnswer) {
 		return nil, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("detecting a memory card: %w", err)
 	}
-	if eeprom, ok := found.(*i2c); ok && header == noHeader {
+	if eeprom, ok := found.(*i2c); ok && header == NoHeader {
 		header = i2cHeader(eeprom.announced())
 	}
 	c.chip = found
 	return header[:], nil
 }
 
-func detect(ctx context.Context, bus Bus, header [HeaderSize]byte) (chip, error) {
-	switch {
-	case carddata.IsPhoneCard(header[:]): // first, as its byte 0 can be anything
-		return detectPhone(ctx, bus, header)
-	case header == noHeader, header[0]>>4 == busI2C:
-		return detectI2C(ctx, bus)
-	case header[0]>>4 == busTwoWire:
-		return detectSLE(ctx, bus, header, &sle4442)
-	case header[0]>>4 == busThreeWire:
-		return detectSLE(ctx, bus, header, &sle4428)
+func (c *Card) open(ctx context.Context, header [HeaderSize]byte) (chip, error) {
+	if c.named == "" {
+		return detect(ctx, c.bus, header)
 	}
-	return nil, fmt.Errorf("%w: the header %X names no known bus", ErrNoAnswer, header)
-}
-
-// confirm checks that an area starts with the header, as it does on the chip
-// that the header names. So noise does not pass for a card.
-func confirm(ctx context.Context, bus Bus, area Area, header [HeaderSize]byte) error {
-	var first [HeaderSize]byte
-	if err := bus.Read(ctx, area, 0, first[:]); err != nil {
-		return err
+	found, err := openAs(ctx, c.bus, header, c.named)
+	if err != nil {
+		return nil, fmt.Errorf("--card-type is %s, and the card's header is %X: %w", c.named, header, err)
 	}
-	if first != header {
-		return fmt.Errorf("%w on the bus that the header %X names", ErrNoAnswer, header)
-	}
-	return nil
+	return found, nil
 }
 
 // Transmit runs an APDU at most once, and returns the data and the status word.

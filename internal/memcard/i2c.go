@@ -34,6 +34,12 @@ type i2c struct {
 	measured  int  // the size, or 0 while the contents hide it
 }
 
+// openI2C returns a chip of a named type, if its last address is acknowledged.
+func openI2C(ctx context.Context, bus Bus, t Type) (chip, error) {
+	c := &i2c{bus: bus, area: t.Area(), certainty: proven, measured: t.Size()}
+	return c, bus.Read(ctx, c.area, t.Size()-1, nil)
+}
+
 // bounds returns the sizes that the chip may have.
 func (c *i2c) bounds() (least, most int) {
 	switch {

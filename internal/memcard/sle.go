@@ -2,14 +2,17 @@ package memcard
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"math/bits"
 
+	"scardgw/internal/carddata"
 	"scardgw/internal/trace"
 )
 
 // family describes an SLE chip with a code, and its twin without one.
 type family struct {
+	name      Type // of the chip with a code
 	cardType  cardType
 	main      Area
 	maxSize   int
@@ -21,11 +24,11 @@ type family struct {
 
 var (
 	sle4442 = family{
-		cardType: typeTwoWire, main: TwoWire, maxSize: 256,
+		name: SLE4442, cardType: typeTwoWire, main: TwoWire, maxSize: 256,
 		security: TwoWireSecurity, counterAt: 0, allTries: 0x07, codeSize: 3,
 	}
 	sle4428 = family{
-		cardType: typeThreeWire, main: ThreeWire, maxSize: 1024,
+		name: SLE4428, cardType: typeThreeWire, main: ThreeWire, maxSize: 1024,
 		security: ThreeWire, counterAt: 0x3FD, allTries: 0xFF, codeSize: 2,
 	}
 )
@@ -39,20 +42,62 @@ type sle struct {
 	verified bool
 }
 
+// answers returns [ErrNoAnswer] unless the chip that gave this header obeys the
+// family's read command.
+func (f *family) answers(ctx context.Context, bus Bus, header [HeaderSize]byte) error {
+	// Not from address 0: other chips take a 3-wire command for a reset, and send
+	// their header again.
+	if err := expectBytes(ctx, bus, f.main, 1, header[1:]); err != nil {
+		return err
+	}
+	if rest := header[1:]; firstOther(rest, 0xFF) >= 0 && firstOther(rest, 0x00) >= 0 {
+		return nil
+	}
+	// A line that nothing moves reads the same, so look for a counter and a code.
+	shown, err := f.readSecurity(ctx, bus)
+	if err == nil && (shown[0] == 0 || !f.showsCode(shown)) {
+		return ErrNoAnswer
+	}
+	return err
+}
+
+// readSecurity returns the error counter and the code, as the chip shows them.
+func (f *family) readSecurity(ctx context.Context, bus Bus) ([]byte, error) {
+	trace.Conceal(ctx)
+	return fetch(ctx, bus, f.security, f.counterAt, 1+f.codeSize)
+}
+
+// showsCode tells the twins apart, which share a header, by what readSecurity
+// returns after power-up. An SLE4432 has no security memory, and leaves the line
+// high. An SLE4418 has plain data where an unverified code reads as zero.
+func (f *family) showsCode(shown []byte) bool {
+	if f.security == f.main {
+		return firstOther(shown[1:], 0x00) < 0
+	}
+	return firstOther(shown, 0xFF) >= 0
+}
+
 func detectSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family) (chip, error) {
-	if err := confirm(ctx, bus, f.main, header); err != nil {
+	if err := expectBytes(ctx, bus, f.main, 0, header[:]); err != nil {
 		return nil, err
 	}
-	c := &sle{family: f, bus: bus, bytes: min(HeaderBytes(header), f.maxSize)}
-	// The twins share a header. An SLE4432 has no security memory, and leaves the
-	// line high. An SLE4418 has plain data where an unverified code reads as zero.
-	trace.Conceal(ctx)
-	shown, err := fetch(ctx, bus, f.security, f.counterAt, 1+f.codeSize)
-	if f.security == f.main {
-		c.hasCode = firstOther(shown[1:], 0x00) < 0
-	} else {
-		c.hasCode = firstOther(shown, 0xFF) >= 0
+	size := min(cmp.Or(carddata.MemorySize(header[1]), f.maxSize), f.maxSize)
+	shown, err := f.readSecurity(ctx, bus)
+	return &sle{family: f, bus: bus, bytes: size, hasCode: f.showsCode(shown)}, err
+}
+
+// openSLE still looks for the code of a type that has one, because a Verify would
+// overwrite data on its twin.
+func openSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family, t Type) (chip, error) {
+	if err := f.answers(ctx, bus, header); err != nil {
+		return nil, err
 	}
+	c := &sle{family: f, bus: bus, bytes: f.maxSize}
+	if t != f.name {
+		return c, nil
+	}
+	shown, err := f.readSecurity(ctx, bus)
+	c.hasCode = f.showsCode(shown)
 	return c, err
 }
 
@@ -99,9 +144,8 @@ func (c *sle) isOpen(ctx context.Context, addr int, data []byte) (bool, error) {
 	return sw == swOK, err
 }
 
-func (c *sle) readSecurity(ctx context.Context) (counter byte, code []byte, err error) {
-	trace.Conceal(ctx)
-	p, err := fetch(ctx, c.bus, c.security, c.counterAt, 1+c.codeSize)
+func (c *sle) counterAndCode(ctx context.Context) (counter byte, code []byte, err error) {
+	p, err := c.readSecurity(ctx, c.bus)
 	return p[0] & c.allTries, p[1:], err
 }
 
@@ -111,7 +155,7 @@ func (c *sle) triesLeft(ctx context.Context) (status, error) {
 	if c.verified {
 		return swOK, nil
 	}
-	counter, _, err := c.readSecurity(ctx)
+	counter, _, err := c.counterAndCode(ctx)
 	return triesStatus(counter), err
 }
 
@@ -126,14 +170,14 @@ func (c *sle) verify(ctx context.Context, code []byte) (status, error) {
 			return 0, err
 		}
 	}
-	counter, _, err := c.readSecurity(ctx)
+	counter, _, err := c.counterAndCode(ctx)
 	if err != nil || counter == 0 {
 		return swBlocked, err
 	}
 	if err := c.bus.Present(ctx, c.security, counter&(counter-1), code); err != nil {
 		return 0, err
 	}
-	counter, shown, err := c.readSecurity(ctx)
+	counter, shown, err := c.counterAndCode(ctx)
 	switch {
 	case err != nil:
 		return 0, err
@@ -158,7 +202,7 @@ func (c *sle) changeCode(ctx context.Context, oldAndNew []byte) (status, error) 
 	if err := c.bus.Write(ctx, c.security, c.counterAt+1, code); err != nil {
 		return 0, err
 	}
-	_, shown, err := c.readSecurity(ctx)
+	_, shown, err := c.counterAndCode(ctx)
 	if err != nil || !bytes.Equal(shown, code) {
 		return swNotWritten, err
 	}

@@ -35,7 +35,7 @@ func Text(b []byte) string {
 // one that may hold a PIN, because people paste such output into reports.
 func Command(apdu []byte) string {
 	const shown = 5
-	if len(apdu) <= shown || !iso7816.CarriesPIN(apdu[1]) {
+	if len(apdu) <= shown || !iso7816.CarriesCode(apdu) {
 		return Hex(apdu).String()
 	}
 	return Hex(apdu[:shown]).String() + strings.Repeat(" **", len(apdu)-shown)

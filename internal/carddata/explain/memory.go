@@ -26,11 +26,7 @@ func newMemory(header []byte) *Memory {
 	if !ok || carddata.IsPhoneCard(header) {
 		return &Memory{Bus: unknownBus}
 	}
-	m := &Memory{Bus: bus}
-	if code := header[1] >> 3 & 0x0F; code != 0 {
-		m.Size = 64 << code
-	}
-	return m
+	return &Memory{Bus: bus, Size: carddata.MemorySize(header[1])}
 }
 
 func (m *Memory) facts() []Fact {

@@ -9,7 +9,6 @@ import (
 
 	"scardgw/internal/carddata"
 	"scardgw/internal/carddata/explain"
-	"scardgw/internal/memcard"
 )
 
 // Kind is what a dump was recognised as.
@@ -77,12 +76,12 @@ func CheckWhole(memory []byte) error {
 // announcedSize is the size in the usual header of an SLE chip, or 0. Where an
 // I2C card has a header, it is plain data.
 func announcedSize(memory []byte) int {
-	if len(memory) < memcard.HeaderSize {
+	if len(memory) < carddata.HeaderSize {
 		return 0
 	}
-	switch header := [memcard.HeaderSize]byte(memory); [3]byte(memory) {
+	switch [3]byte(memory) {
 	case [3]byte{0xA2, 0x13, 0x10}, [3]byte{0x92, 0x23, 0x10}:
-		return memcard.HeaderBytes(header)
+		return carddata.MemorySize(memory[1])
 	}
 	return 0
 }

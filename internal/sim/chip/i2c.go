@@ -1,5 +1,7 @@
 package chip
 
+import "time"
+
 // HalfAddress is what a large I2C chip does with only its first address byte.
 // Data sheets leave that open.
 type HalfAddress uint8
@@ -35,16 +37,22 @@ type I2C struct {
 	Hasty bool
 	// Half matters only to a large chip.
 	Half HalfAddress
+	// WriteTime is how long the chip refuses its address after a write. A real one
+	// takes 3 to 5 ms.
+	WriteTime time.Duration
+	// Now is the clock for WriteTime, which a simulated reader may replace.
+	Now func() time.Time
 
-	state   i2cState
-	address int
-	high    int
-	pending map[int]byte
+	busyUntil time.Time
+	state     i2cState
+	address   int
+	high      int
+	pending   map[int]byte
 }
 
 // NewI2C returns the usual chip for this memory, whose length is a power of two.
 func NewI2C(memory []byte) *I2C {
-	c := &I2C{EEPROM: EEPROM{Memory: memory}, pending: map[int]byte{}}
+	c := &I2C{EEPROM: EEPROM{Memory: memory}, Now: time.Now, pending: map[int]byte{}}
 	switch size := len(memory); {
 	case size <= 256:
 		c.Page = 8
@@ -79,6 +87,9 @@ func (c *I2C) Start() {
 
 // Stop is a STOP condition. It programs the data of a write.
 func (c *I2C) Stop() {
+	if len(c.pending) > 0 && c.WriteTime > 0 {
+		c.busyUntil = c.Now().Add(c.WriteTime)
+	}
 	for at, value := range c.pending {
 		c.Memory[at] = value
 		c.Writes++
@@ -118,7 +129,7 @@ func (c *I2C) selectDevice(b byte) bool {
 	block := int(b >> 1 & 7)
 	mine := block == 0 || c.AnySelect || !c.large() && block<<8 < len(c.Memory)
 	switch {
-	case b>>4 != 0xA || !mine:
+	case b>>4 != 0xA, !mine, c.Now().Before(c.busyUntil):
 		c.state = idle
 		return false
 	case b&1 == 1:

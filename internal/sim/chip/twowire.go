@@ -10,6 +10,9 @@ type TwoWire struct {
 	Guard *Guard
 	// Locked marks the bytes that are locked for good.
 	Locked [32]bool
+	// HeaderOnly makes a reset give four bytes and then FF, as the data sheet has
+	// it, and not all of the memory.
+	HeaderOnly bool
 
 	awake bool // it changes nothing until it has been read since power-on
 }
@@ -34,7 +37,13 @@ func (c *TwoWire) PowerOff() {
 }
 
 // SyncReset returns the memory from its start.
-func (c *TwoWire) SyncReset() []byte { return c.Command(0x30, 0, 0) }
+func (c *TwoWire) SyncReset() []byte {
+	memory := c.Command(0x30, 0, 0)
+	if c.HeaderOnly {
+		return memory[:len(twoWireHeader)]
+	}
+	return memory
+}
 
 // Command runs the three bytes of a command, and returns what the chip then
 // clocks out. It knows 30 and 38 (read and update main memory), 34 and 3C (read
