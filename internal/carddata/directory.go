@@ -51,7 +51,8 @@ func objectAt(data []byte, at int) (object, error) {
 		if width != 1 && width != 2 {
 			return object{}, damage(at+1, "tag %02X has no valid length", o.tag)
 		}
-		if o.value += width; o.value > len(data) {
+		o.value += width
+		if o.value > len(data) {
 			return object{}, damage(len(data), "the data ends inside the length of tag %02X", o.tag)
 		}
 		length = 0

@@ -124,10 +124,11 @@ func DecodeHealthCard(memory []byte) (*HealthCard, error) {
 		if i < 0 {
 			return nil, damage(at, "a health card has no tag %02X", field.tag)
 		}
-		var ok bool
-		if *missing[i].value, ok = missing[i].decode(memory[field.value:field.end]); !ok {
+		text, ok := missing[i].decode(memory[field.value:field.end])
+		if !ok {
 			return nil, damage(field.value, "the field %q is not valid", missing[i].label)
 		}
+		*missing[i].value = text
 		missing, seen[field.tag], at = slices.Delete(missing, i, i+1), true, field.end
 	}
 	return nil, damage(template.end, "the template ends without a checksum")

@@ -17,8 +17,8 @@ const (
 type certainty uint8
 
 const (
-	inDoubt certainty = iota // read as a small chip, and never written
-	told                     // by Set type
+	inDoubt  certainty = iota // read as a small chip, and never written
+	declared                  // by Set type
 	proven
 )
 
@@ -26,12 +26,12 @@ const (
 // it is, so both are read off its contents. Where those are uniform, the answer
 // waits for the first other byte that a command comes across.
 type i2c struct {
-	bus       Bus
-	area      Area
-	certainty certainty
-	acked     int  // the bytes behind the device selects that answer
-	fill      byte // what the chip holds, as far as it looks uniform
-	measured  int  // the size, or 0 while the contents hide it
+	bus        Bus
+	area       Area
+	certainty  certainty
+	ackedBytes int  // the bytes behind the device selects that answer
+	fill       byte // what the chip holds, as far as it looks uniform
+	measured   int  // the size, or 0 while the contents hide it
 }
 
 // openI2C returns a chip of a named type, if its last address is acknowledged.
@@ -47,11 +47,11 @@ func (c *i2c) bounds() (least, most int) {
 		return c.measured, c.measured
 	case c.area == LargeI2C:
 		return minLarge, maxLarge
-	case c.acked == blockSize, c.acked == maxSmall:
+	case c.ackedBytes == blockSize, c.ackedBytes == maxSmall:
 		// A chip may ignore its top address bit, or all the select bits.
-		return minSmall, c.acked
+		return minSmall, c.ackedBytes
 	}
-	return c.acked, c.acked
+	return c.ackedBytes, c.ackedBytes
 }
 
 func (c *i2c) size() int {
@@ -90,7 +90,7 @@ func (c *i2c) setType(t cardType) bool {
 	if area != c.area {
 		c.area, c.measured = area, 0
 	}
-	c.certainty = told
+	c.certainty = declared
 	return true
 }
 
@@ -129,10 +129,13 @@ func (c *i2c) write(ctx context.Context, addr int, data []byte) (status, error) 
 		}
 	}
 	sw, err := store(ctx, c.bus, c.area, addr, data, c.page())
-	if i := firstOther(data, c.fill); err == nil && sw == swOK && c.measured == 0 && i >= 0 {
+	if err != nil || sw != swOK {
+		return sw, err
+	}
+	if i := firstOther(data, c.fill); c.measured == 0 && i >= 0 {
 		err = c.measure(ctx, addr+i)
 	}
-	return sw, err
+	return swOK, err
 }
 
 // checkRoom finds out whether a write fits a chip whose size is hidden. Any data

@@ -15,12 +15,15 @@ import (
 // that byte, because a START follows where a write has its STOP. In case some
 // chip does not, the second byte is always the one that is stored there already,
 // until the chip is known not to be small.
+//
+// The "fill" is the value that the chip holds as far as it looks uniform, and a
+// "mark" is the address of a byte that differs from it.
 
-// glance is how many bytes a probe reads: what a reader fetches in one go.
-const glance = 15
+// probeSize is how many bytes a probe reads: what a reader fetches in one go.
+const probeSize = 15
 
 func detectI2C(ctx context.Context, bus Bus) (chip, error) {
-	first, err := fetch(ctx, bus, SmallI2C, 0, glance)
+	first, err := fetch(ctx, bus, SmallI2C, 0, probeSize)
 	if err != nil {
 		return nil, err
 	}
@@ -30,7 +33,7 @@ func detectI2C(ctx context.Context, bus Bus) (chip, error) {
 		return nil, err
 	}
 	if large {
-		return c, c.settleLarge(ctx)
+		return c, c.takeAsLarge(ctx)
 	}
 	mark, err := c.findMark(ctx, first)
 	if err != nil {
@@ -40,11 +43,11 @@ func detectI2C(ctx context.Context, bus Bus) (chip, error) {
 		return nil, err
 	}
 	if mark >= 0 {
-		if err := c.judge(ctx, mark); err != nil {
+		if err := c.testAddressing(ctx, mark); err != nil {
 			return nil, err
 		}
 	}
-	if c.certainty == inDoubt && c.acked == blockSize {
+	if c.certainty == inDoubt && c.ackedBytes == blockSize {
 		return c, c.searchAsLarge(ctx, first)
 	}
 	return c, nil
@@ -54,7 +57,7 @@ func detectI2C(ctx context.Context, bus Bus) (chip, error) {
 // small chip: that stays at the first byte's address, or moves on by one.
 func (c *i2c) takesTwoBytes(ctx context.Context, first []byte) (bool, error) {
 	const at = 2 // not the last of a page, where the address would roll over
-	got, err := fetch(ctx, c.bus, LargeI2C, at<<8|int(first[at]), glance-at-1)
+	got, err := fetch(ctx, c.bus, LargeI2C, at<<8|int(first[at]), probeSize-at-1)
 	if errors.Is(err, ErrNoAnswer) {
 		return false, nil // a write-protected small chip refuses data
 	}
@@ -67,7 +70,7 @@ func (c *i2c) findMark(ctx context.Context, first []byte) (int, error) {
 	if i := firstOther(first[1:], c.fill); i >= 0 {
 		return 1 + i, nil
 	}
-	const step = 4 * glance
+	const step = 4 * probeSize
 	for at := len(first); at < blockSize; at += step {
 		p, err := fetch(ctx, c.bus, c.area, at, min(step, blockSize-at))
 		if i := firstOther(p, c.fill); err != nil || i >= 0 {
@@ -78,8 +81,8 @@ func (c *i2c) findMark(ctx context.Context, first []byte) (int, error) {
 }
 
 func (c *i2c) countBlocks(ctx context.Context) error {
-	for c.acked = blockSize; c.acked < maxSmall; c.acked *= 2 {
-		if err := c.bus.Read(ctx, SmallI2C, c.acked, nil); errors.Is(err, ErrNoAnswer) {
+	for c.ackedBytes = blockSize; c.ackedBytes < maxSmall; c.ackedBytes *= 2 {
+		if err := c.bus.Read(ctx, SmallI2C, c.ackedBytes, nil); errors.Is(err, ErrNoAnswer) {
 			break
 		} else if err != nil {
 			return err
@@ -88,11 +91,11 @@ func (c *i2c) countBlocks(ctx context.Context) error {
 	return nil
 }
 
-// judge checks whether a mark, seen through a one-byte address, stays in its
+// testAddressing checks whether a mark, seen through a one-byte address, stays in its
 // place when the address moves. It may leave the doubt as it is.
-func (c *i2c) judge(ctx context.Context, mark int) error {
-	n := min(glance-1, blockSize-mark%blockSize)
-	before := (mark - 1 + c.acked) % c.acked
+func (c *i2c) testAddressing(ctx context.Context, mark int) error {
+	n := min(probeSize-1, blockSize-mark%blockSize)
+	before := (mark - 1 + c.ackedBytes) % c.ackedBytes
 	wide, exact, again := make([]byte, n+1), make([]byte, n), make([]byte, n+1)
 	for _, probe := range []struct {
 		addr int
@@ -107,7 +110,7 @@ func (c *i2c) judge(ctx context.Context, mark int) error {
 	mustMove := mark%blockSize != 0
 	switch {
 	case exact[0] == c.fill, !bytes.Equal(wide, again), mustMove && !moves:
-		return c.settleLarge(ctx)
+		return c.takeAsLarge(ctx)
 	case moves && firstOther(wide, wide[0]) >= 0:
 		c.certainty = proven
 		return c.measure(ctx, mark)
@@ -140,17 +143,17 @@ func (c *i2c) searchAsLarge(ctx context.Context, first []byte) error {
 	return c.measure(ctx, i)
 }
 
-// resolveDoubt judges by a mark that a read has come across.
+// resolveDoubt tests the addressing by a mark that a read has come across.
 func (c *i2c) resolveDoubt(ctx context.Context, mark int) error {
 	if mark > 0 && mark < blockSize {
-		return c.settleLarge(ctx) // detection saw the fill at this address
+		return c.takeAsLarge(ctx) // detection saw the fill at this address
 	}
-	return c.judge(ctx, mark)
+	return c.testAddressing(ctx, mark)
 }
 
-func (c *i2c) settleLarge(ctx context.Context) error {
+func (c *i2c) takeAsLarge(ctx context.Context) error {
 	c.area, c.certainty = LargeI2C, proven
-	first, err := fetch(ctx, c.bus, LargeI2C, 0, glance)
+	first, err := fetch(ctx, c.bus, LargeI2C, 0, probeSize)
 	if err != nil {
 		return err
 	}

@@ -22,7 +22,7 @@ func eachChip(t *testing.T, contents func(size int) []byte, test func(*testing.T
 					continue
 				}
 				c := chip.NewI2C(contents(size))
-				c.AnySelect, c.Half, c.Hasty = anySelect, habit, size <= 2048 && habit != 0
+				c.AnySelect, c.Half, c.WritesAtStart = anySelect, habit, size <= 2048 && habit != 0
 				run(t, fmt.Sprintf("%d bytes, any select %t, habit %d", size, anySelect, habit), func(t *testing.T) { test(t, c) })
 			}
 		}
@@ -78,8 +78,8 @@ func TestI2CKindAndSizeAreReadOffTheContents(t *testing.T) {
 				size, before := len(c.Memory), slices.Clone(c.Memory)
 				r := newRig(t, c)
 				header := r.reset()
-				require.Equal(t, before, c.Memory, "not even a hasty chip is changed")
-				require.True(t, c.Hasty || c.Writes == 0)
+				require.Equal(t, before, c.Memory, "not even a chip that writes at a START is changed")
+				require.True(t, c.WritesAtStart || c.Writes == 0)
 				if size > 2048 && c.AnySelect && header == headerFor(2048) {
 					// It answers like a 24C16, and showed nothing through one-byte addresses.
 					r.expect("00 D6 0000 01 55", "6985")
@@ -116,7 +116,7 @@ func TestBlankI2C(t *testing.T) {
 			r.reset()
 			r.expect("00 B0 007F 01", fmt.Sprintf("%02X 9000", fill), "00 D6 0000 01 55", "6985")
 			require.Equal(t, want, c.Memory)
-			require.True(t, c.Hasty || c.Writes == 0)
+			require.True(t, c.WritesAtStart || c.Writes == 0)
 
 			// Its size is hidden, yet a write past the end must not stay.
 			r.expect(typeFor(size), "9000")

@@ -86,9 +86,9 @@ func TestCardIsAByteArray(t *testing.T) {
 }
 
 // atEachMessage runs a command once for each message that it takes, on a fresh
-// card, with mishap called at that message. Then check gets the outcome.
+// card, with inject called at that message. Then check gets the outcome.
 func atEachMessage(t *testing.T, build func() sim.Card, open, command string, opts sim.Options,
-	mishap func(dir sim.Direction, message []byte) sim.Fault, check func(r *rig, card sim.Card, response []byte, err error),
+	inject func(dir sim.Direction, message []byte) sim.Fault, check func(r *rig, card sim.Card, response []byte, err error),
 ) {
 	for target, hit := 0, true; hit; target++ {
 		card, count := build(), 0
@@ -96,8 +96,9 @@ func atEachMessage(t *testing.T, build func() sim.Card, open, command string, op
 		r.reset()
 		r.send(hextest.Bytes(open))
 		r.line.SetFaults(func(dir sim.Direction, message []byte) sim.Fault {
-			if count++; count-1 == target {
-				return mishap(dir, message)
+			count++
+			if count-1 == target {
+				return inject(dir, message)
 			}
 			return sim.Fault{}
 		})
@@ -105,7 +106,8 @@ func atEachMessage(t *testing.T, build func() sim.Card, open, command string, op
 		r.line.SetFaults(nil)
 		require.NotErrorIs(t, err, fault.ErrNotSent)
 		require.NotErrorIs(t, err, fault.ErrUnreachable, "one message is not the reader")
-		if hit = count > target; hit {
+		hit = count > target
+		if hit {
 			check(r, card, response, err)
 		} else {
 			require.NoError(t, err)
@@ -137,12 +139,12 @@ func guardOf(card sim.Card) *chip.Guard {
 }
 
 func TestLineFaultNeverCostsASecondTry(t *testing.T) {
-	eachLineFault(t, func(t *testing.T, opts sim.Options, mishap func(sim.Direction, []byte) sim.Fault) {
+	eachLineFault(t, func(t *testing.T, opts sim.Options, inject func(sim.Direction, []byte) sim.Fault) {
 		for _, c := range [][3]string{
 			{"sle4442", verify4442, "9000"}, {"sle4442", "00 20 00 00 03 123457", "63C2"}, {"sle4442", "00 24 00 00 06 123456 123456", "9000"},
 			{"sle4428", verify4428, "9000"}, {"sle4428", "00 20 00 00 02 1235", "63C7"}, {"sle4428", "00 24 00 00 04 1234 1234", "9000"},
 		} {
-			atEachMessage(t, func() sim.Card { return named(c[0]) }, triesLeft, c[1], opts, mishap, func(_ *rig, card sim.Card, response []byte, err error) {
+			atEachMessage(t, func() sim.Card { return named(c[0]) }, triesLeft, c[1], opts, inject, func(_ *rig, card sim.Card, response []byte, err error) {
 				require.LessOrEqual(t, guardOf(card).Tries, 1)
 				require.Equal(t, guardOf(named(c[0])).Code, guardOf(card).Code)
 				if err == nil {
@@ -161,11 +163,11 @@ const (
 )
 
 func TestLineFaultNeverGivesWrongDataOrWritesTwice(t *testing.T) {
-	eachLineFault(t, func(t *testing.T, opts sim.Options, mishap func(sim.Direction, []byte) sim.Fault) {
+	eachLineFault(t, func(t *testing.T, opts sim.Options, inject func(sim.Direction, []byte) sim.Fault) {
 		for name, open := range writable {
 			build := func() sim.Card { return named(name) }
 			before, recovered := eepromOf(build()).Memory, 0
-			atEachMessage(t, build, open, longRead, opts, mishap, func(_ *rig, _ sim.Card, response []byte, err error) {
+			atEachMessage(t, build, open, longRead, opts, inject, func(_ *rig, _ sim.Card, response []byte, err error) {
 				if err == nil {
 					require.Equal(t, append(slices.Clone(before[0x48:0x79]), 0x90, 0x00), response)
 					recovered++
@@ -173,7 +175,7 @@ func TestLineFaultNeverGivesWrongDataOrWritesTwice(t *testing.T) {
 			})
 			require.Greater(t, recovered, 5, "a read starts again")
 
-			atEachMessage(t, build, open, longWrite, opts, mishap, func(_ *rig, card sim.Card, response []byte, err error) {
+			atEachMessage(t, build, open, longWrite, opts, inject, func(_ *rig, card sim.Card, response []byte, err error) {
 				written := eepromOf(card).Writes
 				if name[0] == 's' {
 					written -= 2 // the counter, down and up

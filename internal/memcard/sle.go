@@ -121,7 +121,7 @@ func (c *sle) write(ctx context.Context, addr int, data []byte) (status, error) 
 		return swRefused, nil
 	}
 	if c.hasCode && !c.verified {
-		if open, err := c.isOpen(ctx, addr, data); err != nil || !open {
+		if open, err := c.takesWrites(ctx, addr, data); err != nil || !open {
 			return swCodeNeeded, err
 		}
 		c.hasCode = false
@@ -129,9 +129,9 @@ func (c *sle) write(ctx context.Context, addr int, data []byte) (status, error) 
 	return store(ctx, c.bus, c.main, addr, data, blockSize)
 }
 
-// isOpen tells an SLE4418 whose last bytes happen to be zero from an SLE4428,
+// takesWrites tells an SLE4418 whose last bytes happen to be zero from an SLE4428,
 // by one byte of the write that was asked for. Only the former takes it.
-func (c *sle) isOpen(ctx context.Context, addr int, data []byte) (bool, error) {
+func (c *sle) takesWrites(ctx context.Context, addr int, data []byte) (bool, error) {
 	if c.security != c.main {
 		return false, nil
 	}

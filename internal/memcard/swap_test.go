@@ -37,7 +37,8 @@ func TestSwappedCardIsNeverTouched(t *testing.T) {
 				_, err := r.slot.Transmit(r.ctx, hextest.Bytes(c[2]))
 				<-swapped
 				require.Zero(t, eepromOf(next).Writes, delay)
-				if failed = err != nil; !failed {
+				failed = err != nil
+				if !failed {
 					require.Greater(t, delay, 50*time.Millisecond, "only a swap after the command lets it succeed")
 				}
 				presence, err := r.slot.Status(r.ctx)

@@ -29,7 +29,8 @@ func Card(name string, base card.Config) (sim.Card, error) {
 		}
 		return card.New(base), nil
 	}
-	switch name = strings.ToLower(name); name {
+	name = strings.ToLower(name)
+	switch name {
 	case Default:
 		return processor(card.ZebraATR())
 	case "t0":

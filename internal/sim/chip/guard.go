@@ -11,24 +11,24 @@ type Guard struct {
 	// Tries counts the counter bits ever cleared, by right and wrong codes alike.
 	Tries int
 
-	open    bool // the code was verified since the power came on
-	trying  bool // a counter bit was cleared, and nothing but matches followed
-	matched int
+	verified bool // since the power came on
+	inTry    bool // a counter bit was cleared, and nothing but matches followed
+	matched  int
 }
 
 // Verified reports whether the chip takes writes. One without a guard always does.
-func (g *Guard) Verified() bool { return g == nil || g.open }
+func (g *Guard) Verified() bool { return g == nil || g.verified }
 
 func (g *Guard) powerOff() {
 	if g != nil {
-		g.open, g.trying = false, false
+		g.verified, g.inTry = false, false
 	}
 }
 
 // interrupt ends a try: the data sheets allow no other command inside one.
 func (g *Guard) interrupt() {
 	if g != nil {
-		g.trying = false
+		g.inTry = false
 	}
 }
 
@@ -37,20 +37,22 @@ func (g *Guard) lower(value byte) {
 	cleared := bits.OnesCount8(g.Counter &^ value)
 	g.Counter &= value
 	g.Tries += cleared
-	g.trying, g.matched = cleared > 0, 0
+	g.inTry, g.matched = cleared > 0, 0
 }
 
 func (g *Guard) compare(index int, value byte) {
-	g.trying = g.trying && index == g.matched && g.Code[index] == value
-	if g.matched++; g.trying && g.matched == len(g.Code) {
-		g.open, g.trying = true, false
+	g.inTry = g.inTry && index == g.matched && g.Code[index] == value
+	g.matched++
+	if g.inTry && g.matched == len(g.Code) {
+		g.verified, g.inTry = true, false
 	}
 }
 
 // shown returns the counter and the code, which reads as zero until verified.
 func (g *Guard) shown() []byte {
 	out := make([]byte, 1+len(g.Code))
-	if out[0] = g.Counter; g.open {
+	out[0] = g.Counter
+	if g.verified {
 		copy(out[1:], g.Code)
 	}
 	return out

@@ -33,8 +33,8 @@ type I2C struct {
 	AnySelect bool
 	// Protected makes the chip refuse data, as with its write control pin high.
 	Protected bool
-	// Hasty makes a START program pending data. By the standard only a STOP does.
-	Hasty bool
+	// WritesAtStart makes a START program pending data. By the standard only a STOP does.
+	WritesAtStart bool
 	// Half matters only to a large chip.
 	Half HalfAddress
 	// WriteTime is how long the chip refuses its address after a write. A real one
@@ -78,7 +78,7 @@ func (c *I2C) PowerOff() {
 
 // Start is a START condition. It abandons a write.
 func (c *I2C) Start() {
-	if c.Hasty {
+	if c.WritesAtStart {
 		c.Stop()
 	}
 	c.state = wantsSelect
@@ -127,7 +127,8 @@ func (c *I2C) seek(low int) { c.address = (c.high<<8 | low) % len(c.Memory) }
 
 func (c *I2C) selectDevice(b byte) bool {
 	block := int(b >> 1 & 7)
-	mine := block == 0 || c.AnySelect || !c.large() && block<<8 < len(c.Memory)
+	hasBlock := !c.large() && block<<8 < len(c.Memory)
+	mine := block == 0 || c.AnySelect || hasBlock
 	switch {
 	case b>>4 != 0xA, !mine, c.Now().Before(c.busyUntil):
 		c.state = idle

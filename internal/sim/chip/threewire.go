@@ -15,7 +15,7 @@ type ThreeWire struct {
 	// Locked marks the bytes that are locked for good.
 	Locked [threeWireSize]bool
 
-	awake bool // it changes nothing until it has been read since power-on
+	wasRead bool // it changes nothing until it has been read since power-on
 }
 
 // NewSLE4418 returns a chip with a locked header and [Pattern].
@@ -34,7 +34,7 @@ func NewSLE4428() *ThreeWire {
 
 // PowerOff makes the chip forget that its code was verified.
 func (c *ThreeWire) PowerOff() {
-	c.awake = false
+	c.wasRead = false
 	c.Guard.powerOff()
 }
 
@@ -47,7 +47,10 @@ func (c *ThreeWire) SyncReset() []byte { return c.Command(0x0E, 0, 0) }
 // data matches), 32 (lower the counter) or 0D (compare a byte of the code).
 func (c *ThreeWire) Command(control, address, data byte) []byte {
 	op, at := control&0x3F, int(control>>6)<<8|int(address)
-	if c.awake = c.awake || op == 0x0E; !c.awake {
+	if op == 0x0E {
+		c.wasRead = true
+	}
+	if !c.wasRead {
 		return nil
 	}
 	if op != 0x0D {
@@ -55,6 +58,7 @@ func (c *ThreeWire) Command(control, address, data byte) []byte {
 	}
 	guarded := c.Guard != nil && at >= counterAt
 	writable := c.Guard.Verified() && !c.Locked[at]
+	programs := op == 0x33 || op == 0x31 || op == 0x30 && *c.cell(at) == data
 	switch {
 	case op == 0x0E:
 		shown := slices.Clone(c.Memory)
@@ -67,7 +71,7 @@ func (c *ThreeWire) Command(control, address, data byte) []byte {
 	case op == 0x32 && guarded && at == counterAt:
 		c.Guard.lower(data)
 		c.Writes++
-	case writable && (op == 0x33 || op == 0x31 || op == 0x30 && *c.cell(at) == data):
+	case writable && programs:
 		*c.cell(at), c.Locked[at] = data, op != 0x33
 		c.Writes++
 	}

@@ -14,7 +14,7 @@ type TwoWire struct {
 	// it, and not all of the memory.
 	HeaderOnly bool
 
-	awake bool // it changes nothing until it has been read since power-on
+	wasRead bool // it changes nothing until it has been read since power-on
 }
 
 // NewSLE4432 returns a chip with these 256 bytes, its header locked.
@@ -32,7 +32,7 @@ func NewSLE4442() *TwoWire {
 
 // PowerOff makes the chip forget that its code was verified.
 func (c *TwoWire) PowerOff() {
-	c.awake = false
+	c.wasRead = false
 	c.Guard.powerOff()
 }
 
@@ -50,7 +50,10 @@ func (c *TwoWire) SyncReset() []byte {
 // and write the locks), 31 and 39 (read and update security memory), and 33
 // (compare a byte of the code).
 func (c *TwoWire) Command(control, address, data byte) []byte {
-	if c.awake = c.awake || control == 0x30 || control == 0x31 || control == 0x34; !c.awake {
+	if control == 0x30 || control == 0x31 || control == 0x34 {
+		c.wasRead = true
+	}
+	if !c.wasRead {
 		return nil
 	}
 	if control != 0x33 {
@@ -99,11 +102,12 @@ func (c *TwoWire) security(control byte, address int, data byte) []byte {
 	case control == 0x33 && inCode:
 		g.compare(address-1, data)
 	case control == 0x39 && address == 0:
-		if g.lower(data); g.open {
+		g.lower(data)
+		if g.verified {
 			g.Counter = data & 0x07
 		}
 		c.Writes++
-	case control == 0x39 && inCode && g.open:
+	case control == 0x39 && inCode && g.verified:
 		g.Code[address-1] = data
 		c.Writes++
 	}
