@@ -1,5 +1,5 @@
 // Package memcard makes a memory card answer APDUs: the German MKT
-// interindustry commands, and the type selection of ACS readers. It knows the
+// interindustry commands, and those of ACS readers. It knows the
 // chips, and leaves the reader's sequences to a [Bus].
 package memcard
 
@@ -44,7 +44,7 @@ var ErrNoAnswer = errors.New("no memory chip answers")
 //
 // Every method but PowerUp is for the card that PowerUp found. If that card has
 // been out of the slot since, the method fails, and changes nothing on another
-// card. Nothing that changes a card is ever sent twice.
+// card. No method sends twice what changes a card.
 type Bus interface {
 	// PowerUp cycles the power of whichever card is in the slot, and returns its
 	// answer to a synchronous reset: all FF if it gives none.
@@ -58,7 +58,7 @@ type Bus interface {
 	Read(ctx context.Context, area Area, addr int, p []byte) error
 
 	// Write sends data, which crosses no 256-byte boundary and no I2C page. The
-	// chip may ignore it: the caller reads it back.
+	// chip may ignore it, or refuse it, which is no error: the caller reads it back.
 	Write(ctx context.Context, area Area, addr int, data []byte) error
 
 	// Present spends one try on code, in TwoWireSecurity or ThreeWire: it lowers

@@ -24,6 +24,15 @@ type chip interface {
 	setType(t cardType) bool
 }
 
+// guarded is a chip that may need a code.
+type guarded interface {
+	hasCode() bool
+	triesLeft(ctx context.Context) (status, error)
+	// verify spends exactly one try, unless the code has the wrong length.
+	verify(ctx context.Context, code []byte) (status, error)
+	changeCode(ctx context.Context, oldAndNew []byte) (status, error)
+}
+
 // cardType is the data byte of Set type.
 type cardType byte
 
@@ -37,10 +46,11 @@ const (
 
 // Card is whichever memory card is on a bus. It is for one goroutine at a time.
 type Card struct {
-	bus   Bus
-	named Type // zero if the card is detected
-	chip  chip // nil until a reset succeeds, and after a failed command
-	file  file
+	bus    Bus
+	named  Type // zero if the card is detected
+	chip   chip // nil until a reset succeeds, and after a failed command
+	file   file
+	header [HeaderSize]byte // of the last power-up
 }
 
 // New returns the card on bus. Call Reset before Transmit.
@@ -54,12 +64,25 @@ func NewTyped(bus Bus, t Type) *Card { return &Card{bus: bus, named: t} }
 // and returns its header. If it is no memory card, the error wraps
 // [fault.ErrNoATR], and a [*HeaderError] if some memory chip did answer.
 func (c *Card) Reset(ctx context.Context) ([]byte, error) {
+	c.chip = nil
+	return c.ResetSame(ctx)
+}
+
+// ResetSame is [Card.Reset] for a caller that knows that the slot's card has
+// stayed in since the last reset. An SLE or phone card whose header is unchanged
+// then takes no more than the bus's PowerUp.
+func (c *Card) ResetSame(ctx context.Context) ([]byte, error) {
+	known := c.chip
 	c.chip, c.file = nil, wholeMemory
 	header, err := c.bus.PowerUp(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("resetting a memory card: %w", err)
 	}
-	found, err := c.open(ctx, header)
+	if header != c.header {
+		known = nil
+	}
+	c.header = header
+	found, err := c.open(ctx, known)
 	if errors.Is(err, ErrNoAnswer) {
 		return nil, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
 	}
@@ -73,13 +96,22 @@ func (c *Card) Reset(ctx context.Context) ([]byte, error) {
 	return header[:], nil
 }
 
-func (c *Card) open(ctx context.Context, header [HeaderSize]byte) (chip, error) {
-	if c.named == "" {
-		return detect(ctx, c.bus, header)
+// open returns the chip that has just been powered up. known is what it was
+// found to be before, or nil.
+func (c *Card) open(ctx context.Context, known chip) (chip, error) {
+	switch known := known.(type) {
+	case *sle:
+		known.verified, known.verifiedByACS = false, false
+		return known, nil
+	case phone:
+		return known, nil
 	}
-	found, err := openAs(ctx, c.bus, header, c.named)
+	if c.named == "" {
+		return detect(ctx, c.bus, c.header)
+	}
+	found, err := openAs(ctx, c.bus, c.header, c.named)
 	if err != nil {
-		return nil, fmt.Errorf("--card-type is %s, and the card's header is %X: %w", c.named, header, err)
+		return nil, fmt.Errorf("--card-type is %s, and the card's header is %X: %w", c.named, c.header, err)
 	}
 	return found, nil
 }
@@ -112,7 +144,7 @@ func (c *Card) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 // mayHoldCode reports whether a command or its response may hold a code. One
 // that is unknown here may be another reader's way to present or change it.
 func (c *Card) mayHoldCode(cmd iso7816.APDU) bool {
-	if cmd.INS != insRead && cmd.INS != insWrite {
+	if cmd.INS != insRead && cmd.INS != insWrite && cmd.INS != insACSWrite {
 		return cmd.INS != insSelect
 	}
 	locked, ok := c.chip.(*sle)
@@ -141,8 +173,8 @@ const (
 
 func (c *Card) run(ctx context.Context, cmd iso7816.APDU) (data []byte, sw status, err error) {
 	switch {
-	case cmd.CLA == classReader && cmd.INS == insSelect:
-		sw = c.setType(cmd)
+	case cmd.CLA == classReader:
+		data, sw, err = c.runACS(ctx, cmd)
 	case cmd.CLA != classISO:
 		sw = swNoClass
 	case cmd.INS == insRead:
@@ -203,8 +235,8 @@ func (c *Card) code(ctx context.Context, cmd iso7816.APDU) (status, error) {
 		return swWrongP1P2, nil
 	}
 	asksTries := cmd.INS == insVerify && len(cmd.Data) == 0
-	locked, ok := c.chip.(*sle)
-	switch hasCode := ok && locked.hasCode; {
+	locked, ok := c.chip.(guarded)
+	switch hasCode := ok && locked.hasCode(); {
 	case !hasCode && asksTries:
 		return swOK, nil // ISO/IEC 7816-4: no verification is required
 	case !hasCode:
@@ -215,17 +247,4 @@ func (c *Card) code(ctx context.Context, cmd iso7816.APDU) (status, error) {
 		return locked.verify(ctx, cmd.Data)
 	}
 	return locked.changeCode(ctx, cmd.Data)
-}
-
-func (c *Card) setType(cmd iso7816.APDU) status {
-	switch {
-	case params(cmd) != 0:
-		return swWrongP1P2
-	case len(cmd.Data) != 1:
-		return swWrongLength
-	case !c.chip.setType(cardType(cmd.Data[0])):
-		return swNotSupported
-	}
-	c.file = wholeMemory
-	return swOK
 }

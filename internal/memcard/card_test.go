@@ -55,13 +55,8 @@ func TestResetRecognisesWithoutWriting(t *testing.T) {
 }
 
 func TestNeitherKindOfCard(t *testing.T) {
-	withHeader := func(header string) sim.Card {
-		c := chip.NewSLE4442()
-		copy(c.Memory, hextest.Bytes(header))
-		return c
-	}
 	for name, c := range map[string]sim.Card{
-		"dead": card.New(card.Config{}), "line stuck low": withHeader("00000000"), "wrong bus": withHeader("92231091"),
+		"dead": card.New(card.Config{}), "line stuck low": withHeader(named("sle4442"), "00000000"), "wrong bus": withHeader(named("sle4442"), "92231091"),
 	} {
 		run(t, name, func(t *testing.T) {
 			r := newRigOn(t, c, simdrive.Micro, usbLine)
@@ -246,8 +241,8 @@ func TestEveryModel(t *testing.T) {
 
 func TestCodeNeverReachesTheLog(t *testing.T) {
 	for name, commands := range map[string][]string{
-		"sle4442": {verify4442, "00 24 00 00 06 123456 123456", "FF D2 00 01 03 123456", "00 20 00 00 04 123456"},
-		"sle4428": {verify4428, "00 B0 03FE 02", "00 B0 0300 00", "00 D6 03FE 02 1234", "00 D6 03FE 03 1234FF", "00 24 00 00 04 1234 1234"},
+		"sle4442": {verify4442, "00 24 00 00 06 123456 123456", "FF D2 00 01 03 123456", "FF 20 00 00 03 123456", "FF B1 00 00 04", "00 20 00 00 04 123456"},
+		"sle4428": {verify4428, "00 B0 03FE 02", "00 B0 0300 00", "FF B0 03FE 02", "FF B1 00 00 03", "FF D0 03FD 03 FF1234", "00 D6 03FE 02 1234", "00 D6 03FE 03 1234FF", "00 24 00 00 04 1234 1234"},
 	} {
 		run(t, name, func(t *testing.T) {
 			r := newRig(t, named(name))

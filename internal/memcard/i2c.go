@@ -128,7 +128,7 @@ func (c *i2c) write(ctx context.Context, addr int, data []byte) (status, error) 
 			return sw, err
 		}
 	}
-	sw, err := store(ctx, c.bus, c.area, addr, data, c.page())
+	sw, err := c.store(ctx, addr, data)
 	if err != nil || sw != swOK {
 		return sw, err
 	}
@@ -149,7 +149,7 @@ func (c *i2c) checkRoom(ctx context.Context, addr int, data []byte) (status, err
 	i := firstChange(old, data)
 	trial := c.measured == 0 && i >= 0
 	if trial {
-		if sw, err := store(ctx, c.bus, c.area, addr+i, data[i:i+1], c.page()); err != nil || sw != swOK {
+		if sw, err := c.store(ctx, addr+i, data[i:i+1]); err != nil || sw != swOK {
 			return sw, err
 		}
 		if err := c.measure(ctx, addr+i); err != nil {
@@ -160,7 +160,7 @@ func (c *i2c) checkRoom(ctx context.Context, addr int, data []byte) (status, err
 		return swOK, nil
 	}
 	if trial {
-		if sw, err := store(ctx, c.bus, c.area, (addr+i)%c.size(), old[i:i+1], c.page()); err != nil || sw != swOK {
+		if sw, err := c.store(ctx, (addr+i)%c.size(), old[i:i+1]); err != nil || sw != swOK {
 			return sw, err
 		}
 	}

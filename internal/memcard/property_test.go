@@ -142,6 +142,7 @@ func TestLineFaultNeverCostsASecondTry(t *testing.T) {
 	eachLineFault(t, func(t *testing.T, opts sim.Options, inject func(sim.Direction, []byte) sim.Fault) {
 		for _, c := range [][3]string{
 			{"sle4442", verify4442, "9000"}, {"sle4442", "00 20 00 00 03 123457", "63C2"}, {"sle4442", "00 24 00 00 06 123456 123456", "9000"},
+			{"sle4442", "FF 20 00 00 03 123456", "9007"}, {"sle4428", "FF 20 00 00 02 1235", "90FE"},
 			{"sle4428", verify4428, "9000"}, {"sle4428", "00 20 00 00 02 1235", "63C7"}, {"sle4428", "00 24 00 00 04 1234 1234", "9000"},
 		} {
 			atEachMessage(t, func() sim.Card { return named(c[0]) }, triesLeft, c[1], opts, inject, func(_ *rig, card sim.Card, response []byte, err error) {

@@ -36,10 +36,12 @@ var (
 // sle is an SLE4432/42 or an SLE4418/28.
 type sle struct {
 	*family
-	bus      Bus
-	bytes    int
-	hasCode  bool
-	verified bool
+	bus           Bus
+	bytes         int
+	needsCode     bool
+	verified      bool
+	verifiedByACS bool // and that by a command of class FF
+	counter       byte // as last read
 }
 
 // answers returns [ErrNoAnswer] unless the chip that gave this header obeys the
@@ -78,12 +80,16 @@ func (f *family) showsCode(shown []byte) bool {
 }
 
 func detectSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family) (chip, error) {
-	if err := expectBytes(ctx, bus, f.main, 0, header[:]); err != nil {
+	shown, err := f.readSecurity(ctx, bus)
+	if err != nil {
 		return nil, err
 	}
 	size := min(cmp.Or(carddata.MemorySize(header[1]), f.maxSize), f.maxSize)
-	shown, err := f.readSecurity(ctx, bus)
-	return &sle{family: f, bus: bus, bytes: size, hasCode: f.showsCode(shown)}, err
+	c := &sle{family: f, bus: bus, bytes: size, needsCode: f.showsCode(shown)}
+	if f.security != f.main && bytes.Equal(shown, []byte{f.allTries, 0, 0, 0}) {
+		return c, nil // only an SLE4442 answers so
+	}
+	return c, f.answers(ctx, bus, header)
 }
 
 // openSLE still looks for the code of a type that has one, because a Verify would
@@ -97,18 +103,20 @@ func openSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family, t
 		return c, nil
 	}
 	shown, err := f.readSecurity(ctx, bus)
-	c.hasCode = f.showsCode(shown)
+	c.needsCode = f.showsCode(shown)
 	return c, err
 }
 
 func (c *sle) size() int { return c.bytes }
+
+func (c *sle) hasCode() bool { return c.needsCode }
 
 func (c *sle) setType(t cardType) bool { return t == c.cardType }
 
 // reachesSecurity reports whether main memory up to end takes in the counter
 // or the code.
 func (c *sle) reachesSecurity(end int) bool {
-	return c.hasCode && c.security == c.main && end > c.counterAt
+	return c.needsCode && c.security == c.main && end > c.counterAt
 }
 
 func (c *sle) read(ctx context.Context, addr int, p []byte) error {
@@ -120,11 +128,11 @@ func (c *sle) write(ctx context.Context, addr int, data []byte) (status, error) 
 		// Writing back a saved image would set the code to zero, or block the card.
 		return swRefused, nil
 	}
-	if c.hasCode && !c.verified {
+	if c.needsCode && !c.verified {
 		if open, err := c.takesWrites(ctx, addr, data); err != nil || !open {
 			return swCodeNeeded, err
 		}
-		c.hasCode = false
+		c.needsCode = false
 	}
 	return store(ctx, c.bus, c.main, addr, data, blockSize)
 }
@@ -146,7 +154,8 @@ func (c *sle) takesWrites(ctx context.Context, addr int, data []byte) (bool, err
 
 func (c *sle) counterAndCode(ctx context.Context) (counter byte, code []byte, err error) {
 	p, err := c.readSecurity(ctx, c.bus)
-	return p[0] & c.allTries, p[1:], err
+	c.counter = p[0] & c.allTries
+	return c.counter, p[1:], err
 }
 
 func triesStatus(counter byte) status { return swTriesLeft | status(bits.OnesCount8(counter)) }
@@ -159,14 +168,18 @@ func (c *sle) triesLeft(ctx context.Context) (status, error) {
 	return triesStatus(counter), err
 }
 
+func (c *sle) forgetCode(ctx context.Context) error {
+	c.verified, c.verifiedByACS = false, false
+	return c.bus.Restart(ctx)
+}
+
 func (c *sle) verify(ctx context.Context, code []byte) (status, error) {
 	if len(code) != c.codeSize {
 		return swWrongLength, nil
 	}
 	if c.verified {
 		// An open chip lets its counter be erased, so any code would pass.
-		c.verified = false
-		if err := c.bus.Restart(ctx); err != nil {
+		if err := c.forgetCode(ctx); err != nil {
 			return 0, err
 		}
 	}
@@ -198,7 +211,16 @@ func (c *sle) changeCode(ctx context.Context, oldAndNew []byte) (status, error) 
 	if sw, err := c.verify(ctx, oldAndNew[:c.codeSize]); err != nil || sw != swOK {
 		return sw, err
 	}
-	code := oldAndNew[c.codeSize:]
+	return c.storeCode(ctx, oldAndNew[c.codeSize:])
+}
+
+func (c *sle) storeCode(ctx context.Context, code []byte) (status, error) {
+	switch {
+	case len(code) != c.codeSize:
+		return swWrongLength, nil
+	case !c.verified:
+		return swCodeNeeded, nil
+	}
 	if err := c.bus.Write(ctx, c.security, c.counterAt+1, code); err != nil {
 		return 0, err
 	}
