@@ -67,10 +67,13 @@ type adapter struct {
 
 	offSince time.Time // zero while the contacts are, or may be, on
 	answered time.Time // when a processor card last did
-	quirks   quirks
-	transmit func(ctx context.Context, apdu []byte) ([]byte, error) // nil until a reset
-	memory   bool
-	untried  bool // no command has yet worked at the negotiated rate
+	foundAt  time.Time // when the reader last said that a card is in
+	// hasUnreportedChange says that a query outside Status saw the card change.
+	hasUnreportedChange bool
+	quirks              quirks
+	transmit            func(ctx context.Context, apdu []byte) ([]byte, error) // nil until a reset
+	memory              bool
+	untried             bool // no command has yet worked at the negotiated rate
 }
 
 // quirks is what resets have taught about the card that is in.
@@ -86,17 +89,26 @@ func Adapt(contacts Contacts, opts AdaptOptions) Slot {
 }
 
 func (a *adapter) Status(ctx context.Context) (Presence, error) {
-	if time.Since(a.answered) < trustAnswerFor {
+	if time.Since(a.answered) < trustAnswerFor && !needsFreshStatus(ctx) {
 		// A look at the port costs no time on the line, and shows an unplugging.
 		if n, err := a.contacts.Receive(ctx, make([]byte, 1), 0); n == 0 && err == nil {
 			return SameCard, nil
 		}
 	}
-	return a.presence(ctx)
+	presence, err := a.presence(ctx)
+	if presence == SameCard && a.hasUnreportedChange {
+		presence = NewCard
+	}
+	a.hasUnreportedChange = false
+	return presence, err
 }
 
 func (a *adapter) presence(ctx context.Context) (Presence, error) {
 	present, changed, err := a.contacts.Status(ctx)
+	a.foundAt = time.Time{}
+	if err == nil && present {
+		a.foundAt = time.Now()
+	}
 	switch {
 	case err != nil:
 		return NoCard, err
@@ -104,6 +116,7 @@ func (a *adapter) presence(ctx context.Context) (Presence, error) {
 		return SameCard, nil
 	}
 	a.quirks, a.transmit, a.answered = quirks{}, nil, time.Time{}
+	a.hasUnreportedChange = true
 	if present {
 		return NewCard, nil
 	}
@@ -111,12 +124,18 @@ func (a *adapter) presence(ctx context.Context) (Presence, error) {
 }
 
 func (a *adapter) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	// The engine has just asked. A second query would take the reader's report
+	// of a change away from the engine's next one.
+	justFound := time.Since(a.foundAt) < wire.Slack
 	if err := a.switchOff(ctx); err != nil {
 		return nil, err
 	}
-	if err := a.expectCard(ctx); err != nil {
-		return nil, err
+	if !justFound {
+		if err := a.expectCard(ctx); err != nil {
+			return nil, err
+		}
 	}
+	a.hasUnreportedChange = false
 	if err := a.contacts.SetLED(ctx, true); err != nil {
 		return nil, err
 	}

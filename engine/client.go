@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
-	"scardgw/internal/iso7816"
 	"scardgw/internal/trace"
 	"scardgw/scard"
 )
@@ -20,19 +20,30 @@ type Peer struct {
 	// session after a hang-up. If it is empty, a hang-up ends the session.
 	Identity string
 	// Gone, if set, reports whether the connection is known to be dead. The
-	// engine asks before it gives the card to a client that has had to wait.
+	// engine asks after each wait, and last just before an APDU goes to the card.
 	Gone func() bool
 }
 
-// Client is one connection's access to the card, for one goroutine at a time.
+// Client is one connection's access to the card. Arrival and HangUp may be called
+// at any time, and the other methods by one goroutine at a time.
 type Client struct {
 	engine *Engine
 	peer   Peer
 	log    *slog.Logger
 	opened time.Time
+	serial uint64 // higher for a later connection
 	wake   chan struct{}
 
-	timedOut bool // it lost its session and has not been told; guarded by turns.mu
+	commandsDone atomic.Uint64 // CT_ATR and CT_DATA
+	// startedOn is the card that the last command to start without a wait found.
+	// It was in before that command came, even if no poll had shown it yet.
+	startedOn cardNumber
+
+	// Guarded by arbiter.mu.
+	loss             *loss
+	lastEndedSession bool   // the last command got NAK 21 or 22
+	hangUp           hangUp // zero while its input goes on
+	mustClose        bool   // its successor has sent CT_CLOSE
 }
 
 // Connect registers a connection. The caller must Close the client.
@@ -42,148 +53,101 @@ func (e *Engine) Connect(peer Peer) *Client {
 		peer:   peer,
 		log:    e.cfg.Logger.With("client", peer.Name),
 		opened: time.Now(),
+		serial: e.connections.Add(1),
 		wake:   make(chan struct{}, 1),
 	}
 }
 
+// HangUp tells the engine that the connection's input ended at a time, though
+// commands may still be running or to come. From then on a new connection with
+// the same identity is its successor, whose CT_CLOSE counts.
+//
+// With gaveUp, the client has left without waiting for a reply. Its successor
+// then gets the session or NAK 21, and never a card that was reset in silence.
+// A later call can add that, and changes nothing else.
+func (c *Client) HangUp(at time.Time, gaveUp bool) {
+	c.engine.arbiter.noteHangUp(c, hangUp{c.peer.Identity, at, gaveUp})
+}
+
 // Close tells the engine that the connection has ended.
 func (c *Client) Close() {
-	if s := c.engine.turns.hangUp(c); s != nil {
+	c.HangUp(time.Now(), false)
+	if s := c.engine.arbiter.disconnect(c); s != nil {
 		c.engine.endSession(context.Background(), s)
 	}
 }
 
-// Do runs a command and returns the payload for [scard.AppendReply]. Every
-// error is a [*scard.Error], and CT_CLOSE never fails.
+func (c *Client) isGone() bool { return c.peer.Gone != nil && c.peer.Gone() }
+
+// Arrival ties a command to the card that was in when its line came.
+type Arrival struct {
+	// Unread is how long the line may have lain unread. It is taken off the time
+	// that the command may wait, and if none is left the reply is NAK 20.
+	Unread time.Duration
+
+	card         cardNumber
+	commandsDone uint64
+}
+
+// Arrival returns the arrival of a line that comes now.
+func (c *Client) Arrival() Arrival {
+	return Arrival{card: c.engine.slot.cardNumber(), commandsDone: c.commandsDone.Load()}
+}
+
+// Do runs a command that has just come, and returns the payload for
+// [scard.AppendReply]. Every error is a [*scard.Error], and CT_CLOSE never fails.
 //
 // The context only ends a wait for the card. A command that has begun runs to
 // its end or to the command time-out, so that its outcome is known.
 func (c *Client) Do(ctx context.Context, cmd scard.Command) ([]byte, error) {
+	return c.DoArrived(ctx, cmd, c.Arrival())
+}
+
+// DoArrived is Do for a command that may have waited behind the client's earlier
+// ones. A CT_DATA gets NAK 21 if the card has been changed since its arrival.
+func (c *Client) DoArrived(ctx context.Context, cmd scard.Command, arrival Arrival) ([]byte, error) {
 	e := c.engine
 	ctx = trace.With(ctx, c.log, trace.Options{Force: cmd.Debug, ShowData: e.cfg.LogCardData})
 	trace.Step(ctx, "command", slog.String("operation", cmd.Op.String()))
-	switch {
-	case cmd.Op == scard.OpClose:
-		if s := e.turns.claimToClose(c); s != nil {
+	if cmd.Op == scard.OpClose {
+		e.arbiter.begin(c, false)
+		if s := e.arbiter.claimToClose(c); s != nil {
 			e.endSession(ctx, s)
 		}
 		return nil, nil
-	case cmd.Op == scard.OpData && len(cmd.APDU) < 4:
-		return nil, &scard.Error{Code: scard.CodeBadLength, Cause: errors.New("the APDU is shorter than a header")}
-	case cmd.Op != scard.OpData && cmd.Op != scard.OpATR:
-		return nil, &scard.Error{Code: scard.CodeBadOperation}
+	}
+	defer c.commandsDone.Add(1)
+	if err := e.check(cmd, arrival); err != nil {
+		return nil, err
+	}
+	if refused := e.arbiter.begin(c, cmd.Op == scard.OpData); refused {
+		return nil, nak(scard.CodeSessionEnded, errors.New("the session timed out"))
 	}
 
-	giveUp := time.Now().Add(answerWithin)
-	s, err := e.turns.claim(ctx, c, cmd.Op)
+	came := time.Now().Add(-arrival.Unread)
+	s, waited, err := e.arbiter.claim(ctx, c, came.Add(e.cfg.BusyTimeout))
 	if err != nil {
 		return nil, err
 	}
-	if least := time.Now().Add(leastEffort); giveUp.Before(least) {
-		giveUp = least
+	run := execution{
+		Command: cmd, engine: e, client: c, session: s, came: came, card: arrival.card,
+		waited: waited || arrival.Unread > 0 || arrival.commandsDone != c.commandsDone.Load(),
+		giveUp: time.Now().Add(max(leastEffort, answerWithin-time.Since(came))),
 	}
-	payload, err := e.run(context.WithoutCancel(ctx), s, cmd, giveUp)
-	if s.power == 0 {
-		e.turns.end(s)
-	} else {
-		e.turns.pause(s)
-	}
+	payload, err := run.do(context.WithoutCancel(ctx))
+	e.arbiter.finish(s, err)
 	return payload, err
 }
 
-// run does a command's work on the reader. It leaves s.power at zero if the
-// session is over.
-func (e *Engine) run(ctx context.Context, s *session, cmd scard.Command, giveUp time.Time) ([]byte, error) {
-	st := e.station
-	if cmd.Op == scard.OpATR {
-		s.power = 0
-	}
-	if err := st.acquire(giveUp); err != nil {
-		return nil, refusal(err)
-	}
-	defer st.unlock()
-
-	var atr []byte
-	var err error
-	if s.power == 0 {
-		s.rest = rest{}
-		if atr, s.power, err = st.reset(ctx, giveUp, e.cfg.CommandTimeout); err != nil {
-			return nil, refusal(err)
-		}
-		if cmd.Op == scard.OpATR {
-			return atr, nil
-		}
-	} else if err := st.poll(ctx); err != nil {
-		// The session stays, so that the first command to find a card again
-		// learns that it is not the card it knew.
-		return nil, refusal(err)
-	}
-	if s.power != st.power {
-		s.power = 0
-		st.powerOff(ctx)
-		return nil, &scard.Error{Code: scard.CodeSessionEnded, Cause: errors.New("the card was out of reach, and may have been swapped")}
-	}
-	if response, ok := s.rest.serve(cmd.APDU); ok {
-		return response, nil
-	}
-	response, err := e.transmit(ctx, s, cmd.APDU)
-	if err != nil {
-		return nil, err
-	}
-	return s.rest.keep(response), nil
-}
-
-func (e *Engine) transmit(ctx context.Context, s *session, apdu []byte) ([]byte, error) {
-	if iso7816.CarriesCode(apdu) {
-		trace.Conceal(ctx)
-	}
-	bounded, cancel := context.WithTimeout(ctx, e.cfg.CommandTimeout)
-	response, err := e.station.reader.Transmit(bounded, apdu)
-	cancel()
-	// Traced afterwards: only the slot knows if a memory card's code is in it.
-	trace.Bytes(ctx, "APDU", apdu[:4], apdu[4:])
-	if err == nil && (len(response) < 2 || len(response) > iso7816.MaxResponse) {
-		err = fmt.Errorf("the reader returned a response of %d bytes", len(response))
-	}
+// check refuses a command that cannot run whoever holds the card.
+func (e *Engine) check(cmd scard.Command, arrival Arrival) error {
 	switch {
-	case err == nil:
-		data := len(response) - 2
-		trace.Bytes(ctx, "response", nil, response[:data])
-		if trace.On(ctx) {
-			trace.Step(ctx, "status word", trace.Hex("sw", response[data:]))
-		}
-		return response, nil
-	case errors.Is(err, ErrBadAPDU):
-		return nil, &scard.Error{Code: scard.CodeBadLength, Cause: err}
-	case errors.Is(err, ErrNotSent) && errors.Is(err, ErrReaderBusy):
-		return nil, refusal(err)
+	case cmd.Op != scard.OpData && cmd.Op != scard.OpATR:
+		return nak(scard.CodeBadOperation, nil)
+	case cmd.Op == scard.OpData && len(cmd.APDU) < 4:
+		return nak(scard.CodeBadLength, errors.New("the APDU is shorter than a header"))
+	case arrival.Unread > e.cfg.BusyTimeout:
+		return nak(scard.CodeBusy, fmt.Errorf("the line may have lain unread for %s", arrival.Unread.Round(time.Millisecond)))
 	}
-	e.station.fail(ctx, err)
-	if errors.Is(err, ErrNotSent) && (errors.Is(err, ErrNoCard) || errors.Is(err, ErrUnreachable)) {
-		return nil, refusal(err)
-	}
-	s.power = 0
-	if errors.Is(err, ErrNotSent) {
-		return nil, &scard.Error{Code: scard.CodeSessionEnded, Cause: err}
-	}
-	return nil, &scard.Error{Code: scard.CodeExchangeFailed, Cause: err}
-}
-
-// refusal gives the NAK for a failure that kept the command from the card.
-func refusal(err error) error {
-	code := scard.CodeUnreachable
-	switch {
-	case errors.Is(err, ErrWrongReader):
-		code = scard.CodeWrongReader
-	case errors.Is(err, ErrUnreachable):
-	case errors.Is(err, ErrReaderBusy):
-		code = scard.CodeBusy
-	case errors.Is(err, ErrNoCard):
-		code = scard.CodeNoCard
-	case errors.Is(err, ErrUnsupported):
-		code = scard.CodeUnsupported
-	case errors.Is(err, ErrNoATR):
-		code = scard.CodeNoATR
-	}
-	return &scard.Error{Code: code, Cause: err}
+	return nil
 }

@@ -2,14 +2,16 @@
 // card, powers and resets it, keeps track of the reader, and turns every
 // failure into an S-CARD error code.
 //
-// It keeps three promises: no command is sent twice, a command only reaches a
-// card that its own session powered up, and no session sees another's state.
+// It keeps three promises: no command is sent twice, a command only reaches the
+// card that was in when it came and that its own session powered up, and no
+// session sees another's state.
 package engine
 
 import (
 	"cmp"
 	"context"
 	"log/slog"
+	"sync/atomic"
 	"time"
 )
 
@@ -18,6 +20,7 @@ const (
 	DefaultBusyTimeout    = 3 * time.Second
 	DefaultIdleTimeout    = 30 * time.Second
 	DefaultCommandTimeout = time.Minute
+	DefaultResumeTimeout  = 10 * time.Minute
 )
 
 const (
@@ -41,6 +44,9 @@ type Config struct {
 	IdleTimeout time.Duration
 	// CommandTimeout is how long a card may take over one command.
 	CommandTimeout time.Duration
+	// ResumeTimeout is how long a client that has hung up without CT_CLOSE can
+	// carry its session on. If it is negative, a hang-up ends the session.
+	ResumeTimeout time.Duration
 	// Logger receives events and traces. Nil discards them.
 	Logger *slog.Logger
 	// LogCardData adds data fields to traces, except those of PIN commands.
@@ -49,11 +55,12 @@ type Config struct {
 
 // Engine is one card slot. It is safe for concurrent use.
 type Engine struct {
-	cfg     Config
-	turns   *turns
-	station *station
-	stop    context.CancelFunc
-	stopped chan struct{}
+	cfg         Config
+	arbiter     *arbiter
+	slot        *readerState
+	connections atomic.Uint64
+	stop        context.CancelFunc
+	stopped     chan struct{}
 }
 
 // New starts an engine. It returns at once, whether the reader is there or not.
@@ -61,12 +68,13 @@ func New(cfg Config) *Engine {
 	cfg.BusyTimeout = cmp.Or(cfg.BusyTimeout, DefaultBusyTimeout)
 	cfg.IdleTimeout = cmp.Or(cfg.IdleTimeout, DefaultIdleTimeout)
 	cfg.CommandTimeout = cmp.Or(cfg.CommandTimeout, DefaultCommandTimeout)
+	cfg.ResumeTimeout = cmp.Or(cfg.ResumeTimeout, DefaultResumeTimeout)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	ctx, stop := context.WithCancel(context.Background())
 	e := &Engine{
 		cfg:     cfg,
-		turns:   &turns{busyTimeout: cfg.BusyTimeout, idleTimeout: cfg.IdleTimeout},
-		station: newStation(cfg.Open, cfg.Logger),
+		arbiter: &arbiter{idleTimeout: cfg.IdleTimeout, resumeTimeout: cfg.ResumeTimeout, lost: map[string]lostSession{}},
+		slot:    newReaderState(cfg.Open, cfg.Logger),
 		stop:    stop,
 		stopped: make(chan struct{}),
 	}
@@ -80,8 +88,8 @@ func (e *Engine) watch(ctx context.Context) {
 	ticker := time.NewTicker(pollInterval)
 	defer ticker.Stop()
 	for {
-		e.station.check(ctx, e.turns.vacant)
-		if s := e.turns.claimSilent(powerOffAfter); s != nil {
+		e.slot.check(ctx, e.arbiter.isVacant)
+		if s := e.arbiter.claimExpired(); s != nil {
 			e.cfg.Logger.Info("card powered off after a long silence", "client", s.peer.Name)
 			e.endSession(ctx, s)
 		}
@@ -95,8 +103,8 @@ func (e *Engine) watch(ctx context.Context) {
 
 // endSession powers the card off and passes it on. The caller has claimed s.
 func (e *Engine) endSession(ctx context.Context, s *session) {
-	e.station.release(ctx, s.power)
-	e.turns.end(s)
+	e.slot.release(context.WithoutCancel(ctx), s.power)
+	e.arbiter.free()
 }
 
 // Close waits for the command in progress, powers the card off and closes the
@@ -104,8 +112,12 @@ func (e *Engine) endSession(ctx context.Context, s *session) {
 func (e *Engine) Close() error {
 	e.stop()
 	<-e.stopped
-	return e.station.close()
+	return e.slot.close()
 }
+
+// Stuck reports whether a call on the reader has run far past its time limit,
+// which only a new process mends. An absent reader or a slow card is not stuck.
+func (e *Engine) Stuck() bool { return e.slot.isStuck() }
 
 // State is a snapshot of a slot. It holds no card data.
 type State struct {
@@ -122,7 +134,7 @@ type State struct {
 
 // State returns the latest known state, without waiting for the reader.
 func (e *Engine) State() State {
-	state := e.station.snapshot()
-	state.Holder, state.HolderGone, state.Waiting = e.turns.snapshot()
+	state := e.slot.snapshot()
+	state.Holder, state.HolderGone, state.Waiting = e.arbiter.snapshot()
 	return state
 }

@@ -27,8 +27,8 @@ const (
 //
 // The text of an error is logged, so it must hold no card data.
 type Slot interface {
-	// Status says what the slot holds. The engine asks before each APDU and
-	// several times a second. A silent reader fails within two seconds.
+	// Status says what the slot holds. The engine asks before each reset and
+	// APDU, and several times a second. A silent reader fails within two seconds.
 	Status(ctx context.Context) (Presence, error)
 
 	// Reset cycles the card's power, so that it forgets any PIN, readies it for
@@ -45,6 +45,15 @@ type Slot interface {
 	// PowerOff ends a session. It succeeds on an empty or unpowered slot.
 	PowerOff(ctx context.Context) error
 }
+
+type freshStatusKey struct{}
+
+// withFreshStatus has an adapter ask the reader even if the card has just answered.
+func withFreshStatus(ctx context.Context) context.Context {
+	return context.WithValue(ctx, freshStatusKey{}, true)
+}
+
+func needsFreshStatus(ctx context.Context) bool { return ctx.Value(freshStatusKey{}) != nil }
 
 // Reader is an open slot. String describes the device for people.
 type Reader interface {

@@ -51,6 +51,10 @@ func (c Code) Meaning() string {
 	return "unknown error code"
 }
 
+// EndsSession reports whether the card forgets the client's session after this
+// NAK, a verified PIN included.
+func (c Code) EndsSession() bool { return c == CodeSessionEnded || c == CodeExchangeFailed }
+
 // Error is a NAK: its code on the wire and, on the serving side, its cause.
 type Error struct {
 	Code  Code

@@ -102,6 +102,8 @@ type sharedSlot struct {
 	conn   *connection
 	slot   engine.Slot
 	name   string
+	// hasUnreportedChange says that a look after a wait found another card.
+	hasUnreportedChange bool
 }
 
 // do runs a call in the slot's turn, and tells it whether it had to wait.
@@ -131,13 +133,34 @@ func (h *sharedSlot) do(call func(waited bool) error) error {
 func (h *sharedSlot) Status(ctx context.Context) (presence engine.Presence, err error) {
 	err = h.do(func(bool) error {
 		presence, err = h.slot.Status(ctx)
+		if presence == engine.SameCard && h.hasUnreportedChange {
+			presence = engine.NewCard
+		}
+		h.hasUnreportedChange = false
 		return err
 	})
 	return presence, err
 }
 
+// lookBeforeReset keeps a change during the wait for the engine's next Status,
+// as the reset would hide it. A slot that says NewCard twice cannot tell.
+func (h *sharedSlot) lookBeforeReset(ctx context.Context) error {
+	first, err := h.slot.Status(ctx)
+	if err != nil || first != engine.NewCard {
+		return err
+	}
+	second, err := h.slot.Status(ctx)
+	h.hasUnreportedChange = second == engine.SameCard
+	return err
+}
+
 func (h *sharedSlot) Reset(ctx context.Context, giveUp time.Time) (atr []byte, err error) {
-	err = h.do(func(bool) error {
+	err = h.do(func(waited bool) error {
+		if waited {
+			if err := h.lookBeforeReset(ctx); err != nil {
+				return err
+			}
+		}
 		atr, err = h.slot.Reset(ctx, giveUp)
 		return err
 	})
@@ -146,12 +169,16 @@ func (h *sharedSlot) Reset(ctx context.Context, giveUp time.Time) (atr []byte, e
 
 func (h *sharedSlot) Transmit(ctx context.Context, apdu []byte) (response []byte, err error) {
 	err = h.do(func(waited bool) error {
-		// The engine's own look at the card is from before the wait.
 		if waited {
-			if presence, err := h.slot.Status(ctx); err != nil {
+			// The engine's own look at the card is from before the wait.
+			switch presence, err := h.slot.Status(ctx); {
+			case err != nil:
 				return fault.NotSent(err)
-			} else if presence != engine.SameCard {
+			case presence != engine.SameCard:
+				h.hasUnreportedChange = true
 				return fmt.Errorf("%w: the card was taken out", engine.ErrNotSent)
+			case fault.IsWithdrawn(ctx):
+				return fmt.Errorf("%w: %w, and the client has left", engine.ErrNotSent, engine.ErrReaderBusy)
 			}
 		}
 		response, err = h.slot.Transmit(ctx, apdu)

@@ -5,20 +5,20 @@ import (
 	"scardgw/scard"
 )
 
-// rest is the part of a long response that did not fit into its reply frame.
+// pendingResponse is the part of a long response that did not fit into its reply frame.
 // The client fetches it with GET RESPONSE, as it would from a card.
-type rest struct {
+type pendingResponse struct {
 	response []byte // the remaining data, then the card's own status word
 }
 
 // keep returns as much of a card's response as fits, and holds back the rest.
-func (r *rest) keep(response []byte) []byte {
+func (r *pendingResponse) keep(response []byte) []byte {
 	r.response = response
 	return r.take(scard.MaxData)
 }
 
-// serve answers a GET RESPONSE from the rest. Any other command drops it.
-func (r *rest) serve(raw []byte) ([]byte, bool) {
+// serve answers a GET RESPONSE from what is pending. Any other command drops it.
+func (r *pendingResponse) serve(raw []byte) ([]byte, bool) {
 	if r.response == nil {
 		return nil, false
 	}
@@ -33,7 +33,7 @@ func (r *rest) serve(raw []byte) ([]byte, bool) {
 	return r.take(min(apdu.Ne, scard.MaxData)), true
 }
 
-func (r *rest) take(n int) []byte {
+func (r *pendingResponse) take(n int) []byte {
 	part, remaining := r.response, len(r.response)-2-n
 	if remaining <= 0 {
 		r.response = nil

@@ -1,0 +1,300 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"scardgw/internal/fault"
+	"scardgw/internal/trace"
+)
+
+// Bounds for a slot that does not keep to its contract.
+const (
+	openTimeout    = 15 * time.Second
+	controlTimeout = 3 * time.Second
+	// stuckAfter is how far a call may overrun its bound before it counts as stuck.
+	stuckAfter = 15 * time.Second
+)
+
+// powerUp numbers the resets of a slot. A session remembers the one that it
+// made, and its commands run only while that one lasts. Zero is none.
+type powerUp uint64
+
+// readerState owns the reader: it opens it, notices its loss, and tracks the card.
+type readerState struct {
+	open func(context.Context) (Reader, error)
+	log  *slog.Logger
+
+	lock     chan struct{} // full while someone uses the fields below
+	reader   Reader        // nil while the reader is down
+	power    powerUp       // zero while the card is off, or may be another
+	resets   powerUp
+	offSight offSight
+	mayBeOn  bool // the card or the LED
+
+	cardChanges atomic.Uint64
+	stuckAt     atomic.Pointer[time.Time] // when the call in progress is overdue; nil between calls
+
+	mu        sync.Mutex
+	state     State
+	openTried chan struct{} // closed once Open has been tried since the start or a loss
+}
+
+func newReaderState(open func(context.Context) (Reader, error), log *slog.Logger) *readerState {
+	return &readerState{
+		open:      open,
+		log:       log,
+		lock:      make(chan struct{}, 1),
+		state:     State{ReaderError: fmt.Errorf("%w: no answer yet", ErrUnreachable)},
+		openTried: make(chan struct{}),
+	}
+}
+
+// acquire locks a reader that is up, or says why there is none.
+func (st *readerState) acquire(giveUp time.Time) error {
+	if st.tryLock() {
+		if st.reader != nil {
+			return nil
+		}
+		st.unlock()
+	}
+	timeout := time.NewTimer(time.Until(giveUp))
+	defer timeout.Stop()
+	st.mu.Lock()
+	openTried := st.openTried
+	st.mu.Unlock()
+	select {
+	case <-openTried:
+	case <-timeout.C:
+		return st.whyDown()
+	}
+	select {
+	case st.lock <- struct{}{}:
+	case <-timeout.C:
+		return st.whyDown()
+	}
+	if st.reader == nil {
+		defer st.unlock()
+		return st.whyDown()
+	}
+	return nil
+}
+
+func (st *readerState) whyDown() error {
+	if err := st.snapshot().ReaderError; err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: it is slow to answer", ErrUnreachable)
+}
+
+func (st *readerState) tryLock() bool {
+	select {
+	case st.lock <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+func (st *readerState) unlock() { <-st.lock }
+
+// bound gives a call on the reader its time, and notes when it would be stuck.
+func (st *readerState) bound(ctx context.Context, limit time.Duration) (context.Context, func()) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	st.stuckAt.Store(new(time.Now().Add(limit + stuckAfter)))
+	return ctx, func() {
+		st.stuckAt.Store(nil)
+		cancel()
+	}
+}
+
+func (st *readerState) isStuck() bool {
+	at := st.stuckAt.Load()
+	return at != nil && time.Now().After(*at)
+}
+
+// check opens the reader if it is down, and polls it if it is idle. It switches
+// off a card that no session can use.
+func (st *readerState) check(ctx context.Context, isVacant func() bool) {
+	if !st.snapshot().ReaderUp {
+		st.connect(ctx)
+		return
+	}
+	if !st.tryLock() {
+		return
+	}
+	defer st.unlock()
+	if st.reader == nil {
+		return
+	}
+	ctx = context.WithoutCancel(ctx)
+	if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {
+		return
+	}
+	if st.power == 0 || isVacant() {
+		_ = st.powerOff(ctx) // a lost reader shows in the state
+	}
+}
+
+func (st *readerState) connect(ctx context.Context) {
+	bounded, cancel := st.bound(ctx, openTimeout)
+	reader, err := st.open(bounded)
+	cancel()
+	st.lock <- struct{}{}
+	defer st.unlock()
+	defer st.noteOpenTried()
+	if err != nil {
+		if !errors.Is(err, ErrWrongReader) {
+			err = fault.Unreachable(err)
+		}
+		if ctx.Err() == nil && err.Error() != st.whyDown().Error() {
+			st.log.Warn("reader is down", "cause", err)
+		}
+		st.update(func(s *State) { s.ReaderError = err })
+		return
+	}
+	// An earlier gateway may have left the card on, with its PIN verified.
+	ctx = context.WithoutCancel(ctx)
+	st.reader, st.mayBeOn = reader, true
+	if err := st.powerOff(ctx); err != nil {
+		return
+	}
+	_ = st.poll(ctx, controlTimeout) // its outcome is in the state
+	if st.reader != nil {
+		st.log.Info("reader is up", "device", reader.String())
+		st.update(func(s *State) { s.ReaderUp, s.Reader, s.ReaderError = true, reader.String(), nil })
+	}
+}
+
+func (st *readerState) noteOpenTried() {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	select {
+	case <-st.openTried:
+	default:
+		close(st.openTried)
+	}
+}
+
+func (st *readerState) reset(ctx context.Context, giveUp time.Time, limit time.Duration) ([]byte, error) {
+	bounded, cancel := st.bound(ctx, max(limit, time.Until(giveUp)+time.Second))
+	defer cancel()
+	st.power, st.mayBeOn = 0, true
+	atr, err := st.reader.Reset(bounded, giveUp)
+	if err != nil {
+		if !errors.Is(err, ErrReaderBusy) {
+			st.fail(ctx, err)
+		}
+		return nil, err
+	}
+	st.resets++
+	st.power = st.resets
+	trace.Step(ctx, "card reset", trace.Hex("atr", atr))
+	st.sawCard(true, slices.Clone(atr))
+	return atr, nil
+}
+
+// fail leaves the card off, or the reader closed, after a failed command.
+func (st *readerState) fail(ctx context.Context, err error) {
+	if errors.Is(err, ErrUnreachable) {
+		_ = st.lose(err)
+		return
+	}
+	_ = st.powerOff(ctx) // a lost reader shows in the state
+	switch {
+	case errors.Is(err, ErrNoCard):
+		st.sawChange(false)
+	case errors.Is(err, ErrNotSent) && st.offSight != seesWhenOff:
+		st.cardChanges.Add(1) // now that the card is off, no poll can tell
+	}
+}
+
+// release powers off the card, if it is still the one that a session powered.
+func (st *readerState) release(ctx context.Context, power powerUp) {
+	st.lock <- struct{}{}
+	defer st.unlock()
+	if st.reader == nil || st.power != power {
+		return
+	}
+	if st.offSight != seesWhenOff {
+		// This is the last chance to see that the card was changed.
+		if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {
+			st.power = 0 // the next check switches the card off
+			return
+		}
+	}
+	_ = st.powerOff(ctx) // a lost reader shows in the state
+}
+
+// powerOff forgets the power-up at once. If the device is busy with its other
+// slot, the next check switches the card off. It fails if the reader is lost.
+func (st *readerState) powerOff(ctx context.Context) error {
+	st.power = 0
+	if !st.mayBeOn {
+		return nil
+	}
+	ctx, cancel := st.bound(context.WithoutCancel(ctx), controlTimeout)
+	defer cancel()
+	switch err := st.reader.PowerOff(ctx); {
+	case err == nil:
+		st.mayBeOn = false
+		st.update(func(s *State) { s.CardPowered = false })
+	case !errors.Is(err, ErrReaderBusy):
+		return st.lose(err)
+	}
+	return nil
+}
+
+// lose closes a reader that has failed, and returns the cause as it is shown.
+func (st *readerState) lose(err error) error {
+	err = fault.Unreachable(err)
+	_ = st.reader.Close() // it has failed already
+	st.reader, st.power = nil, 0
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if st.state.ReaderUp {
+		st.cardChanges.Add(1)
+		st.log.Warn("reader lost", "cause", err)
+		st.openTried = make(chan struct{})
+	}
+	st.state = State{ReaderError: err}
+	return err
+}
+
+func (st *readerState) close() error {
+	st.lock <- struct{}{}
+	defer st.unlock()
+	defer st.noteOpenTried()
+	defer st.update(func(s *State) {
+		*s = State{ReaderError: fmt.Errorf("%w: the gateway is stopping", ErrUnreachable)}
+	})
+	if st.reader != nil {
+		_ = st.powerOff(context.Background()) // a reader that is lost has been closed
+	}
+	reader := st.reader
+	if reader == nil {
+		return nil
+	}
+	st.reader = nil
+	return reader.Close()
+}
+
+func (st *readerState) update(change func(*State)) {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	change(&st.state)
+}
+
+func (st *readerState) snapshot() State {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	state := st.state
+	state.ATR = slices.Clone(state.ATR)
+	return state
+}

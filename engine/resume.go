@@ -1,0 +1,189 @@
+package engine
+
+// This file is the part of the arbiter that carries a session, or the news of
+// its end, from a connection that hangs up to the next one of the same client.
+
+import (
+	"maps"
+	"slices"
+	"time"
+)
+
+const (
+	// hangUpGrace is how long before a hang-up is seen its successor may already
+	// have connected. A connection older than that ran side by side with the one
+	// that hung up, so it is another client, even from the same address.
+	hangUpGrace = 250 * time.Millisecond
+	// minLossMemory is how long a client that gave up on a command is told that
+	// its session is over, however short the resume time-out is.
+	minLossMemory = time.Minute
+	// maxLosses bounds the identities whose lost sessions are remembered.
+	maxLosses = 1 << 14
+)
+
+// hangUp is the end of a connection's input.
+type hangUp struct {
+	identity string
+	at       time.Time
+	gaveUp   bool // the client did not wait for a reply
+}
+
+// isFollowedBy reports whether c may be the same client, connecting again.
+func (h hangUp) isFollowedBy(c *Client) bool {
+	return h.identity != "" && h.identity == c.peer.Identity && !c.opened.Before(h.at.Add(-hangUpGrace))
+}
+
+// loss is what a client has yet to learn of a session that was taken from it.
+type loss struct {
+	card cardNumber // its next CT_DATA gets NAK 21 if another card is in
+	// mustReport gives NAK 21 on the same card too. Without it the card is reset
+	// in silence, so that clients which connect once for each command can take turns.
+	mustReport bool
+}
+
+// lostSession is a loss that waits for its client to connect again.
+type lostSession struct {
+	loss
+	hangUp  hangUp
+	expires time.Time
+}
+
+func (a *arbiter) mayResume(s *session, c *Client) bool {
+	return s.hangUp.isFollowedBy(c) && time.Since(s.idleSince) < a.resumeTimeout
+}
+
+// takeAway notes that s ends without its client's CT_CLOSE.
+func (a *arbiter) takeAway(s *session) {
+	if s.client != nil {
+		s.client.loss = &loss{card: s.card, mustReport: true}
+		return
+	}
+	a.rememberLoss(s.card, s.hangUp, s.idleSince)
+}
+
+func (a *arbiter) rememberLoss(card cardNumber, h hangUp, closed time.Time) {
+	lost := lostSession{loss{card, h.gaveUp}, h, closed.Add(a.resumeTimeout)}
+	if h.gaveUp {
+		lost.expires = closed.Add(max(a.resumeTimeout, minLossMemory))
+	}
+	if h.identity == "" || !time.Now().Before(lost.expires) {
+		return
+	}
+	if len(a.lost) >= maxLosses {
+		a.forgetOlderHalf()
+	}
+	a.lost[h.identity] = lost
+}
+
+func (a *arbiter) forgetOlderHalf() {
+	all := slices.SortedFunc(maps.Values(a.lost), func(x, y lostSession) int { return x.expires.Compare(y.expires) })
+	for _, lost := range all[:len(all)/2] {
+		delete(a.lost, lost.hangUp.identity)
+	}
+}
+
+// takeLoss removes and returns the loss of the connection that c follows, if any.
+func (a *arbiter) takeLoss(c *Client) *loss {
+	lost, ok := a.lost[c.peer.Identity]
+	if !ok || !lost.hangUp.isFollowedBy(c) {
+		return nil
+	}
+	delete(a.lost, c.peer.Identity)
+	if !time.Now().Before(lost.expires) {
+		return nil
+	}
+	return &lost.loss
+}
+
+// inheritLoss passes the loss of its last connection to c, which has just got s.
+func (a *arbiter) inheritLoss(c *Client, s *session) {
+	lost := a.takeLoss(c)
+	if lost != nil && s.power == 0 && c.loss == nil {
+		c.loss = lost
+	}
+}
+
+// hasUnsettledPredecessor reports whether a connection that c follows has hung
+// up on a NAK 21 or 22. It closes at once, and only then is it known whether the
+// client has seen that NAK or c must repeat it.
+func (a *arbiter) hasUnsettledPredecessor(c *Client) bool {
+	return slices.ContainsFunc(a.leaving, func(old *Client) bool { return old.lastEndedSession && c.follows(old) })
+}
+
+func (c *Client) follows(old *Client) bool {
+	return old.serial < c.serial && old.hangUp.isFollowedBy(c)
+}
+
+// begin starts a command of c, and reports whether a lost session refuses it.
+// Anything but CT_DATA starts anew, so it needs no word of the loss.
+func (a *arbiter) begin(c *Client, isData bool) (refused bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	refused = isData && c.loss != nil && c.loss.mustReport
+	if refused || !isData {
+		c.loss = nil
+	}
+	c.lastEndedSession = refused
+	a.wakeNext()
+	return refused
+}
+
+// closeForPredecessors applies the CT_CLOSE of c, which does not hold the card,
+// to the connections that c follows. A session that still has lines to run ends
+// after them.
+func (a *arbiter) closeForPredecessors(c *Client) {
+	a.takeLoss(c)
+	for _, old := range a.leaving {
+		if c.follows(old) {
+			old.mustClose = true
+		}
+	}
+	if s := a.current; s != nil && s.client != nil && s.peer.Identity == c.peer.Identity && s.client.serial < c.serial {
+		s.closedBy = c
+	}
+}
+
+func (a *arbiter) noteHangUp(c *Client, h hangUp) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if c.hangUp.at.IsZero() {
+		a.leaving = append(a.leaving, c)
+		c.hangUp = h
+	}
+	c.hangUp.gaveUp = c.hangUp.gaveUp || h.gaveUp
+}
+
+// disconnect leaves c's session, or its loss, for a successor. If the session
+// cannot be carried on, disconnect claims and returns it, to be ended.
+func (a *arbiter) disconnect(c *Client) *session {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	defer a.wakeNext()
+	a.leaving = slices.DeleteFunc(a.leaving, func(other *Client) bool { return other == c })
+	s := a.current
+	if s == nil || s.client != c {
+		a.leaveLoss(c)
+		return nil
+	}
+	s.client, s.hangUp, s.idleSince = nil, c.hangUp, time.Now()
+	switch {
+	case c.mustClose, s.closedBy != nil && s.hangUp.isFollowedBy(s.closedBy):
+		return s.beginEnding()
+	case c.peer.Identity == "", a.resumeTimeout < 0:
+		a.takeAway(s)
+		return s.beginEnding()
+	}
+	return nil
+}
+
+// leaveLoss keeps what c, which is closing, has not learnt of its last session.
+func (a *arbiter) leaveLoss(c *Client) {
+	switch {
+	case c.mustClose:
+	case c.loss != nil:
+		a.rememberLoss(c.loss.card, c.hangUp, time.Now())
+	case c.lastEndedSession && c.hangUp.gaveUp:
+		a.rememberLoss(0, c.hangUp, time.Now())
+	}
+	c.loss, c.lastEndedSession = nil, false
+}
