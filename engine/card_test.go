@@ -101,7 +101,7 @@ func TestRefusals(t *testing.T) {
 		"T=1 only by a dead PPS": {setup{atr: "3B808E010F", card: card.Config{PPS: card.PPSIgnore}}, "0x02"},
 		"another model":          {setup{atr: t0ATR, drive: simdrive.Config{Model: simdrive.Extern}}, "0x11"},
 		"a model at 8N1":         {setup{atr: t0ATR, drive: simdrive.Config{Model: simdrive.KartenZwerg}}, "0x11"},
-		"silent reader":          {setup{atr: t0ATR, line: sim.Options{Faults: sim.RandomFaults(1, 1, sim.Lose)}}, "0x23"},
+		"silent reader":          {setup{atr: t0ATR, line: sim.Options{Mishaps: sim.RandomMishaps(1, 1, sim.Lose)}}, "0x23"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			tc.line.Burst = sim.USBBurst
@@ -128,18 +128,18 @@ func TestWrongTCKIsReadTwiceAndWarnedOf(t *testing.T) {
 }
 
 // once applies a fault to the first message to the host that starts with prefix.
-func once(prefix string, fault sim.Fault) sim.Faults {
-	return func(dir sim.Direction, message []byte) (now sim.Fault) {
+func once(prefix string, fault sim.Mishap) sim.Mishaps {
+	return func(dir sim.Direction, message []byte) (now sim.Mishap) {
 		if dir == sim.ToHost && strings.HasPrefix(fmt.Sprintf("%X", message), prefix) {
-			now, fault = fault, sim.Fault{}
+			now, fault = fault, sim.Mishap{}
 		}
 		return now
 	}
 }
 
 func TestDamagedATRIsNotTheCards(t *testing.T) {
-	for _, fault := range []sim.Fault{{Kind: sim.Corrupt, At: 11}, {Kind: sim.Cut, At: 11}, {Kind: sim.Cut, At: 4}, {Kind: sim.Lose}} {
-		run(t, setup{atr: t1ATR, line: sim.Options{HideParity: true, Faults: once("3B", fault)}}, func(t *testing.T, _ *rig, c client) {
+	for _, fault := range []sim.Mishap{{Kind: sim.Corrupt, At: 11}, {Kind: sim.Truncate, At: 11}, {Kind: sim.Truncate, At: 4}, {Kind: sim.Lose}} {
+		run(t, setup{atr: t1ATR, line: sim.Options{HideParity: true, Mishaps: once("3B", fault)}}, func(t *testing.T, _ *rig, c client) {
 			require.Equal(t, t1ATR, c.atr())
 		})
 	}
@@ -149,14 +149,14 @@ func TestNoiseDoesNotHideAMemoryCard(t *testing.T) {
 	run(t, setup{}, func(t *testing.T, r *rig, c client) {
 		r.line.Insert(0, chip.NewSLE4442())
 		var poweredOn, done bool
-		r.line.SetFaults(func(dir sim.Direction, message []byte) sim.Fault {
+		r.line.SetMishaps(func(dir sim.Direction, message []byte) sim.Mishap {
 			if dir == sim.ToHost && poweredOn && !done {
 				done = true
 				// Its second copy arrives where an ATR is due.
-				return sim.Fault{Kind: sim.Repeat}
+				return sim.Mishap{Kind: sim.Repeat}
 			}
 			poweredOn = message[0] == 0x60
-			return sim.Fault{}
+			return sim.Mishap{}
 		})
 		require.Equal(t, "A2131091", c.atr())
 	})
@@ -176,11 +176,11 @@ func TestATRIsReadAgainAfterAFailedPPS(t *testing.T) {
 	run(t, setup{maxBaud: 115200}, func(t *testing.T, r *rig, c client) {
 		atr := hextest.Bytes("3B12130102")
 		r.line.Insert(0, card.New(card.Config{ATR: atr, PPS: card.PPSIgnore}))
-		r.line.SetFaults(func(_ sim.Direction, message []byte) sim.Fault {
+		r.line.SetMishaps(func(_ sim.Direction, message []byte) sim.Mishap {
 			if strings.HasSuffix(string(message), "\xFF\x10\x13\xFC") {
 				atr[4] = 0x03
 			}
-			return sim.Fault{}
+			return sim.Mishap{}
 		})
 		require.Equal(t, "3B12130103", c.atr())
 	})
@@ -258,9 +258,9 @@ func TestCardGetsTimeUpToTheCommandTimeout(t *testing.T) {
 
 func TestUnknownOutcome(t *testing.T) {
 	for _, atr := range []string{t0ATR, t1ATR} {
-		for _, fault := range []card.Fault{card.MuteAfter, card.PulledAfter} {
-			s := setup{atr: atr, card: card.Config{Fault: func(apdu []byte) card.Fault {
-				return map[byte]card.Fault{0x30: fault}[apdu[1]]
+		for _, fault := range []card.Mishap{card.MuteAfter, card.PulledAfter} {
+			s := setup{atr: atr, card: card.Config{Mishap: func(apdu []byte) card.Mishap {
+				return map[byte]card.Mishap{0x30: fault}[apdu[1]]
 			}}}
 			run(t, s, func(t *testing.T, r *rig, c client) {
 				require.Equal(t, "9000", c.data(verifyPIN))
@@ -283,11 +283,11 @@ func TestRecoveryNeverTalksToTheNextCard(t *testing.T) {
 		time.Sleep(100 * time.Millisecond)
 		r.insert(t1ATR, card.Config{})
 		var sent int
-		r.line.SetFaults(func(dir sim.Direction, message []byte) sim.Fault {
+		r.line.SetMishaps(func(dir sim.Direction, message []byte) sim.Mishap {
 			if dir == sim.ToReader && message[0] == 0x6F {
 				sent++
 			}
-			return sim.Fault{}
+			return sim.Mishap{}
 		})
 		require.Equal(t, "NAK 0x22", <-reply)
 		require.Zero(t, look(r, func() int { return sent }))

@@ -67,11 +67,11 @@ func pick[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(c
 
 // randomSetup returns a card and a line, and the faults that the protocol can
 // be expected to notice.
-func randomSetup(rng *rand.Rand) (setup, []sim.FaultKind) {
+func randomSetup(rng *rand.Rand) (setup, []sim.MishapKind) {
 	s := setup{maxBaud: pick(rng, 9600, 38400, 115200), instant: rng.IntN(4) == 0}
 	s.line.Burst = pick(rng, 0, sim.USBBurst)
 	s.card.Think = pick(rng, 0, 0, 0, 3*time.Second)
-	kinds := []sim.FaultKind{sim.Corrupt, sim.Lose, sim.Cut}
+	kinds := []sim.MishapKind{sim.Corrupt, sim.Lose, sim.Truncate}
 	if rng.IntN(4) == 0 {
 		// T=0 has only parity: it cannot tell a repeated header from a new one.
 		s.atr = pick(rng, t0ATR, inverseATR, "3B12130102")
@@ -85,13 +85,13 @@ func randomSetup(rng *rand.Rand) (setup, []sim.FaultKind) {
 // withoutSplices never cuts the answers to a repeated block. The first would run
 // into the second, and one such mixture in 256 has a good LRC. No host can see
 // that, and no card can cause it: it does not hear a block while it is sending.
-func withoutSplices(faults sim.Faults) sim.Faults {
+func withoutSplices(faults sim.Mishaps) sim.Mishaps {
 	var repeated bool
-	return func(dir sim.Direction, message []byte) sim.Fault {
+	return func(dir sim.Direction, message []byte) sim.Mishap {
 		fault := faults(dir, message)
 		if dir == sim.ToReader {
 			repeated = fault.Kind == sim.Repeat
-		} else if repeated && fault.Kind == sim.Cut {
+		} else if repeated && fault.Kind == sim.Truncate {
 			fault.Kind = sim.Lose
 		}
 		return fault
@@ -107,13 +107,13 @@ func TestRandomFaults(t *testing.T) {
 		s, kinds := randomSetup(rng)
 		w := &witness{rng: rand.New(rand.NewPCG(seed, 2))}
 		s.card.App, s.card.Ran = w.app, func(_, _ []byte) {}
-		s.card.Fault = func([]byte) card.Fault {
+		s.card.Mishap = func([]byte) card.Mishap {
 			if w.rng.IntN(50) > 0 {
-				return card.NoFault
+				return card.NoMishap
 			}
 			return pick(w.rng, card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter)
 		}
-		s.line.Faults = withoutSplices(sim.RandomFaults(seed, pick(rng, 0.01, 0.03, 0.1), append(slices.Repeat(kinds, 10), sim.Remove)...))
+		s.line.Mishaps = withoutSplices(sim.RandomMishaps(seed, pick(rng, 0.01, 0.03, 0.1), append(slices.Repeat(kinds, 10), sim.PullCard)...))
 		run(t, s, func(t *testing.T, r *rig, c client) {
 			for i := range perSeed {
 				apdu := randomAPDU(rng)

@@ -38,9 +38,9 @@ func TestReaderComesAndGoes(t *testing.T) {
 // On a built-in serial port the device file stays when the reader goes.
 func TestReaderOnAPortThatStaysIsFoundInTwoSeconds(t *testing.T) {
 	for absent := time.Duration(0); absent < 7*time.Second; absent += 170 * time.Millisecond {
-		run(t, setup{atr: t1ATR, line: sim.Options{Faults: sim.RandomFaults(1, 1, sim.Lose)}}, func(t *testing.T, r *rig, _ client) {
+		run(t, setup{atr: t1ATR, line: sim.Options{Mishaps: sim.RandomMishaps(1, 1, sim.Lose)}}, func(t *testing.T, r *rig, _ client) {
 			time.Sleep(absent)
-			r.line.SetFaults(nil)
+			r.line.SetMishaps(nil)
 			time.Sleep(2 * time.Second)
 			require.True(t, r.engine.State().ReaderUp, absent)
 		})

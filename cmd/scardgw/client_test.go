@@ -182,11 +182,11 @@ func TestRunCommandSendsNothingOfAFaultyScript(t *testing.T) {
 }
 
 func TestRunCommandKeepsItsResultsInJSONAfterANAK(t *testing.T) {
-	r := newClientRig(t, card.Config{Fault: func(apdu []byte) card.Fault {
+	r := newClientRig(t, card.Config{Mishap: func(apdu []byte) card.Mishap {
 		if apdu[1] == 0x30 {
 			return card.MuteAfter
 		}
-		return card.NoFault
+		return card.NoMishap
 	}})
 	out := r.run("run --json -", "reset\n8010000001\n8030000004\n8010000008\n")
 	assert.JSONEq(t, `{"results": [
@@ -201,7 +201,7 @@ func TestRunCommandKeepsItsResultsInJSONAfterANAK(t *testing.T) {
 
 func TestRunCommandReleasesTheCardWhenInterrupted(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
-	r := newClientRig(t, card.Config{Fault: func([]byte) card.Fault { interrupt(); return card.NoFault }})
+	r := newClientRig(t, card.Config{Mishap: func([]byte) card.Mishap { interrupt(); return card.NoMishap }})
 	out := executeClient(ctx, strings.NewReader("002000000431323334\n8030000004"), "run", "-", "--addr", r.addr)
 	assert.Equal(t, clientOutput{"> 00 20 00 00 04 ** ** ** **\n< 9000 success\n", "scardgw: line 2: interrupted\n", 130}, out)
 	r.requireReleased()

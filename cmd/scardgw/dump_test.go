@@ -112,11 +112,11 @@ func TestFailedDumpKeepsTheOldFile(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "card.bin")
 	require.NoError(t, os.WriteFile(path, []byte("old"), 0o600))
 	pulled, messages := newDumpRig(t, chip.NewI2C(chip.Pattern(8192))), 0
-	pulled.line.SetFaults(func(sim.Direction, []byte) sim.Fault {
+	pulled.line.SetMishaps(func(sim.Direction, []byte) sim.Mishap {
 		if messages++; messages == 600 {
-			return sim.Fault{Kind: sim.Remove}
+			return sim.Mishap{Kind: sim.PullCard}
 		}
-		return sim.Fault{}
+		return sim.Mishap{}
 	})
 	for message, args := range map[string][]string{
 		"reading at offset":    {"--addr", pulled.addr},

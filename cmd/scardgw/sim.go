@@ -109,7 +109,7 @@ func (s *simFlags) build(kind string) (*sim.Line, sim.Card, error) {
 	if s.usb {
 		opts.Burst = sim.USBBurst
 	}
-	if opts.Faults, habits.Fault, err = catalog.Faults(s.faults, s.faultRate, s.seed); err != nil {
+	if opts.Mishaps, habits.Mishap, err = catalog.Faults(s.faults, s.faultRate, s.seed); err != nil {
 		return nil, nil, err
 	}
 	second, err := catalog.Card(s.cards[1], habits)

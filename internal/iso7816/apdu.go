@@ -44,7 +44,8 @@ func ParseAPDU(raw []byte) (APDU, error) {
 		a.Data, body = body[:lc], body[lc:]
 	}
 	if len(body) > 0 {
-		if a.Ne = lengthField(body); a.Ne == 0 {
+		a.Ne = lengthField(body)
+		if a.Ne == 0 {
 			a.Ne = 1 << (8 * width)
 		}
 	}

@@ -99,8 +99,8 @@ func measure(raw []byte) layout {
 func Complete(raw []byte) bool { return len(raw) >= measure(raw).end }
 
 // ParseATR reads an ATR as real cards send it: it may lack TCK or some
-// historical bytes, and spare bytes after it are dropped. Cut interface bytes
-// are an error, because the card's parameters are then unknown.
+// historical bytes, and spare bytes after it are dropped. Missing interface
+// bytes are an error, because the card's parameters are then unknown.
 func ParseATR(raw []byte) (ATR, error) {
 	if len(raw) == 0 {
 		return ATR{}, errors.New("the ATR is empty")
@@ -153,7 +153,8 @@ func (a *ATR) readInterfaceBytes(b []byte) {
 				continue
 			}
 			// Only the first TA, TB and TC for a protocol have a meaning.
-			if at.letter = letter; !slices.Contains(seen, at) {
+			at.letter = letter
+			if !slices.Contains(seen, at) {
 				seen = append(seen, at)
 				a.set(at, b[0])
 			}
@@ -167,7 +168,8 @@ func (a *ATR) readInterfaceBytes(b []byte) {
 		if p != global && !slices.Contains(a.Protocols, p) {
 			a.Protocols = append(a.Protocols, p)
 		}
-		if at.group = min(at.group+1, 3); at.group == 3 {
+		at.group = min(at.group+1, 3)
+		if at.group == 3 {
 			at.protocol = p
 		}
 	}

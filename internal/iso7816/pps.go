@@ -34,7 +34,7 @@ func PPSLength(pps0 byte) int { return 3 + bits.OnesCount8(pps0&0x70) }
 func (p PPS) Agreed(response []byte) (Speed, error) {
 	switch {
 	case len(response) < 3 || len(response) != PPSLength(response[1]):
-		return 0, errors.New("the PPS response is missing or cut")
+		return 0, errors.New("the PPS response is missing or incomplete")
 	case response[0] != ppsStart || XOR(response) != 0:
 		return 0, errors.New("the PPS response is damaged")
 	case response[1] == byte(p.Protocol):

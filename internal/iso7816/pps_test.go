@@ -33,7 +33,7 @@ func TestPPSResponse(t *testing.T) {
 	}
 	for response, want := range map[string]string{
 		"":               "missing",
-		"FF 11 18":       "cut",
+		"FF 11 18":       "incomplete",
 		"FF 11 18 F7":    "damaged",
 		"FE 11 18 F7":    "damaged",
 		"FF 11 13 FD":    "refused", // another speed

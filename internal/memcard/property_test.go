@@ -88,22 +88,22 @@ func TestCardIsAByteArray(t *testing.T) {
 // atEachMessage runs a command once for each message that it takes, on a fresh
 // card, with inject called at that message. Then check gets the outcome.
 func atEachMessage(t *testing.T, build func() sim.Card, open, command string, opts sim.Options,
-	inject func(dir sim.Direction, message []byte) sim.Fault, check func(r *rig, card sim.Card, response []byte, err error),
+	inject func(dir sim.Direction, message []byte) sim.Mishap, check func(r *rig, card sim.Card, response []byte, err error),
 ) {
 	for target, hit := 0, true; hit; target++ {
 		card, count := build(), 0
 		r := newRigOn(t, card, simdrive.Micro, opts)
 		r.reset()
 		r.send(hextest.Bytes(open))
-		r.line.SetFaults(func(dir sim.Direction, message []byte) sim.Fault {
+		r.line.SetMishaps(func(dir sim.Direction, message []byte) sim.Mishap {
 			count++
 			if count-1 == target {
 				return inject(dir, message)
 			}
-			return sim.Fault{}
+			return sim.Mishap{}
 		})
 		response, err := r.slot.Transmit(r.ctx, hextest.Bytes(command))
-		r.line.SetFaults(nil)
+		r.line.SetMishaps(nil)
 		require.NotErrorIs(t, err, fault.ErrNotSent)
 		require.NotErrorIs(t, err, fault.ErrUnreachable, "one message is not the reader")
 		hit = count > target
@@ -116,15 +116,15 @@ func atEachMessage(t *testing.T, build func() sim.Card, open, command string, op
 	}
 }
 
-func eachLineFault(t *testing.T, test func(*testing.T, sim.Options, func(sim.Direction, []byte) sim.Fault)) {
-	for name, kind := range map[string]sim.FaultKind{"corrupt": sim.Corrupt, "lose": sim.Lose, "cut": sim.Cut, "repeat": sim.Repeat} {
+func eachLineFault(t *testing.T, test func(*testing.T, sim.Options, func(sim.Direction, []byte) sim.Mishap)) {
+	for name, kind := range map[string]sim.MishapKind{"corrupt": sim.Corrupt, "lose": sim.Lose, "cut": sim.Truncate, "repeat": sim.Repeat} {
 		for _, opts := range []sim.Options{{HideParity: true}, {Paced: true}} {
 			run(t, fmt.Sprintf("%s, paced %t", name, opts.Paced), func(t *testing.T) {
-				test(t, opts, func(dir sim.Direction, message []byte) sim.Fault {
+				test(t, opts, func(dir sim.Direction, message []byte) sim.Mishap {
 					if kind == sim.Repeat && dir == sim.ToReader && message[0]>>4 == 4 {
-						return sim.Fault{} // no host can keep a reader from obeying that
+						return sim.Mishap{} // no host can keep a reader from obeying that
 					}
-					return sim.Fault{Kind: kind, At: len(message) / 2, Bit: 2}
+					return sim.Mishap{Kind: kind, At: len(message) / 2, Bit: 2}
 				})
 			})
 		}
@@ -139,7 +139,7 @@ func guardOf(card sim.Card) *chip.Guard {
 }
 
 func TestLineFaultNeverCostsASecondTry(t *testing.T) {
-	eachLineFault(t, func(t *testing.T, opts sim.Options, inject func(sim.Direction, []byte) sim.Fault) {
+	eachLineFault(t, func(t *testing.T, opts sim.Options, inject func(sim.Direction, []byte) sim.Mishap) {
 		for _, c := range [][3]string{
 			{"sle4442", verify4442, "9000"}, {"sle4442", "00 20 00 00 03 123457", "63C2"}, {"sle4442", "00 24 00 00 06 123456 123456", "9000"},
 			{"sle4442", "FF 20 00 00 03 123456", "9007"}, {"sle4428", "FF 20 00 00 02 1235", "90FE"},
@@ -164,7 +164,7 @@ const (
 )
 
 func TestLineFaultNeverGivesWrongDataOrWritesTwice(t *testing.T) {
-	eachLineFault(t, func(t *testing.T, opts sim.Options, inject func(sim.Direction, []byte) sim.Fault) {
+	eachLineFault(t, func(t *testing.T, opts sim.Options, inject func(sim.Direction, []byte) sim.Mishap) {
 		for name, open := range writable {
 			build := func() sim.Card { return named(name) }
 			before, recovered := eepromOf(build()).Memory, 0
@@ -198,7 +198,7 @@ func TestPulledCardFailsTheCommand(t *testing.T) {
 		for _, command := range []string{longRead, longWrite} {
 			run(t, name+" "+command[:5], func(t *testing.T) {
 				var outcomes []error
-				pull := func(sim.Direction, []byte) sim.Fault { return sim.Fault{Kind: sim.Remove} }
+				pull := func(sim.Direction, []byte) sim.Mishap { return sim.Mishap{Kind: sim.PullCard} }
 				atEachMessage(t, func() sim.Card { return named(name) }, open, command, sim.Options{}, pull,
 					func(_ *rig, _ sim.Card, _ []byte, err error) { outcomes = append(outcomes, err) })
 				for _, err := range outcomes[:len(outcomes)-2] { // all but the last query and its reply
@@ -215,7 +215,7 @@ func TestDetectionUnderLineFaults(t *testing.T) {
 			card := k.build()
 			r := newRig(t, card)
 			want, found := r.reset(), 0
-			r.line.SetFaults(sim.RandomFaults(uint64(seed), 0.01, sim.Corrupt, sim.Lose, sim.Cut, sim.Repeat))
+			r.line.SetMishaps(sim.RandomMishaps(uint64(seed), 0.01, sim.Corrupt, sim.Lose, sim.Truncate, sim.Repeat))
 			for range 30 {
 				if header, err := r.tryReset(); err == nil {
 					require.Equal(t, want, fmt.Sprintf("% X", header))

@@ -12,7 +12,6 @@ import (
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
-	"scardgw/internal/sim/pcscd"
 	"scardgw/internal/testutil/hextest"
 )
 
@@ -42,7 +41,7 @@ func counting(n int) string {
 }
 
 func TestSameReplies(t *testing.T) {
-	forEach(t, all, func(t *testing.T, r *rig) {
+	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		c := r.serve(1)
 		for _, atr := range atrs {
 			r.swap(0, processor(atr))
@@ -71,11 +70,11 @@ func TestSameReplies(t *testing.T) {
 }
 
 func TestSameProtocolHabits(t *testing.T) {
-	forEach(t, all, func(t *testing.T, r *rig) {
+	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		r.Insert(0, processor(zebraATR))
 		c := r.serve(1)
 		require.Equal(t, "0602A1A29000", c.data("80EE000002A1A200"))
-		if r.cfg.Driver == "tda8006" {
+		if r.checksLcInT1 {
 			require.Equal(t, "1516", c.data("00D6000005AA"), "its firmware checks Lc under T=1 too")
 		} else {
 			require.Equal(t, "06006700", c.data("00D6000005AA"), "under T=1 the card judges Lc")
@@ -91,7 +90,7 @@ func TestSameProtocolHabits(t *testing.T) {
 }
 
 func TestSameErrorCodes(t *testing.T) {
-	forEach(t, all, func(t *testing.T, r *rig) {
+	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		c := r.serve(1)
 		for _, tc := range []struct {
 			card sim.Card
@@ -105,7 +104,7 @@ func TestSameErrorCodes(t *testing.T) {
 }
 
 func TestSwappedCardIsLeftAlone(t *testing.T) {
-	forEach(t, all, func(t *testing.T, r *rig) {
+	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		r.Insert(0, processor(zebraATR))
 		c := r.serve(1)
 		for _, pause := range []time.Duration{0, time.Second} {
@@ -120,7 +119,7 @@ func TestSwappedCardIsLeftAlone(t *testing.T) {
 }
 
 func TestUnplugging(t *testing.T) {
-	forEach(t, all, func(t *testing.T, r *rig) {
+	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		r.Insert(0, processor(zebraATR))
 		c := r.serve(1)
 		for range 2 {
@@ -138,7 +137,7 @@ func TestUnplugging(t *testing.T) {
 }
 
 func TestSlowCardGetsItsTime(t *testing.T) {
-	forEach(t, all, func(t *testing.T, r *rig) {
+	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		c := r.serve(1)
 		for _, atr := range atrs[:2] {
 			r.swap(0, card.New(card.Config{ATR: hextest.Bytes(atr), Think: 40 * time.Second}))
@@ -149,7 +148,7 @@ func TestSlowCardGetsItsTime(t *testing.T) {
 }
 
 func TestSameMemoryCardReplies(t *testing.T) {
-	forEach(t, func(k kind) bool { return k.memory }, func(t *testing.T, r *rig) {
+	forEach(t, takesMemory, func(t *testing.T, r *rig) {
 		c := r.serve(1)
 		for _, tc := range []struct {
 			card                     sim.Card
@@ -172,23 +171,31 @@ func TestSameMemoryCardReplies(t *testing.T) {
 	})
 }
 
-func (r *rig) disturb(seed uint64) {
-	switch h := r.hardware.(type) {
-	case *sim.Line:
-		h.SetFaults(sim.RandomFaults(seed, 0.03, sim.Corrupt, sim.Lose, sim.Cut))
-	case daemon:
-		rng := rand.New(rand.NewPCG(seed, 0))
-		h.SetFaults(func(pcscd.Call) pcscd.Fault {
-			if rng.IntN(100) > 0 {
-				return pcscd.NoFault
-			}
-			return []pcscd.Fault{pcscd.DropBefore, pcscd.DropAfter, pcscd.CutReply, pcscd.Hang}[rng.IntN(4)]
-		})
-	}
+func TestSwappedMemoryCardIsLeftAlone(t *testing.T) {
+	forEach(t, takesMemory, func(t *testing.T, r *rig) {
+		r.Insert(0, chip.NewSLE4442())
+		c := r.serve(1)
+		require.Equal(t, ok, c.data("0020000003123456"))
+		r.swap(0, chip.NewSLE4442())
+		require.Equal(t, "1521", c.data("00D6004001AA"))
+		require.Equal(t, "06006982", c.data("00D6004001AA"))
+	})
 }
 
-func TestNoCommandTwiceUnderFaults(t *testing.T) {
+func TestEmptySlotAndMissingReader(t *testing.T) {
 	forEach(t, all, func(t *testing.T, r *rig) {
+		c := r.serve(1)
+		require.Equal(t, "1510", c.inTime(t, "CT_ATR"))
+		r.Unplug()
+		require.Equal(t, "1523", c.inTime(t, "CT_ATR"))
+		r.Plug()
+		time.Sleep(5 * time.Second)
+		require.Equal(t, "1510", c.inTime(t, "CT_ATR"))
+	})
+}
+
+func TestNoCommandTwiceUnderMishaps(t *testing.T) {
+	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		c := r.serve(1)
 		outcomes := map[string]int{}
 		for seed, atr := range atrs {
@@ -197,11 +204,11 @@ func TestNoCommandTwiceUnderFaults(t *testing.T) {
 			subject := card.New(card.Config{
 				ATR: hextest.Bytes(atr),
 				Ran: func(_, response []byte) { ran = append(ran, fmt.Sprintf("0604%X", response)) },
-				Fault: func([]byte) card.Fault {
+				Mishap: func([]byte) card.Mishap {
 					if rng.IntN(25) > 0 {
-						return card.NoFault
+						return card.NoMishap
 					}
-					return []card.Fault{card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter}[rng.IntN(4)]
+					return []card.Mishap{card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter}[rng.IntN(4)]
 				},
 			})
 			r.swap(0, subject)
@@ -220,7 +227,8 @@ func TestNoCommandTwiceUnderFaults(t *testing.T) {
 				default:
 					require.Empty(t, runs, reply)
 				}
-				if outcomes[reply]++; reply == "1510" {
+				outcomes[reply]++
+				if reply == "1510" {
 					r.Insert(0, subject)
 				}
 				time.Sleep(time.Second)

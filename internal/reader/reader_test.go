@@ -15,8 +15,6 @@ import (
 	"scardgw/internal/testutil/hextest"
 )
 
-func twoSlots(k kind) bool { return k.twoSlots }
-
 func TestSlotsSideBySide(t *testing.T) {
 	forEach(t, twoSlots, func(t *testing.T, r *rig) {
 		r.Insert(0, processor(atrs[2]))

@@ -13,13 +13,8 @@ import (
 	"scardgw/config"
 	"scardgw/engine"
 	"scardgw/internal/reader"
-	"scardgw/internal/reader/pcsc"
 	"scardgw/internal/serialport/wire"
 	"scardgw/internal/sim"
-	"scardgw/internal/sim/chipdrive"
-	"scardgw/internal/sim/gemcore"
-	"scardgw/internal/sim/pcscd"
-	"scardgw/internal/sim/tda8006"
 	"scardgw/scard"
 )
 
@@ -27,52 +22,63 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // kind is a driver with its settings, and the device that it is tried on.
 type kind struct {
-	name     string
-	cfg      config.Reader
-	device   func() sim.Reader // nil for pcscd
-	memory   bool              // it takes SLE44xx cards
-	twoSlots bool
+	name   string
+	cfg    config.Reader
+	attach func(*testing.T) hardware
+
+	takesProcessor bool // processor cards
+	takesMemory    bool // SLE44xx cards
+	twoSlots       bool
+	checksLcInT1   bool // its firmware refuses a wrong Lc under T=1 too
 }
 
-func towitoko(model byte) func() sim.Reader {
-	return func() sim.Reader { return chipdrive.New(chipdrive.Config{Model: model}) }
-}
+// kinds is what the conformance suite runs on. Each driver appends to it from a
+// file of its own, with one kind for each reading of its hardware.
+var kinds []kind
 
-func newGemCore() sim.Reader { return gemcore.New() }
-func newTDA8006() sim.Reader { return tda8006.New() }
-
-var kinds = []kind{
-	{"micro", config.Reader{Driver: "towitoko"}, towitoko(chipdrive.Micro), true, false},
-	{"micro, fast", config.Reader{Driver: "towitoko", MaxBaud: 115200}, towitoko(chipdrive.Micro), true, false},
-	{"extern", config.Reader{Driver: "towitoko", AllowModels: []string{"extern"}}, towitoko(chipdrive.Extern), true, false},
-	{"intern", config.Reader{Driver: "towitoko", AllowModels: []string{"intern"}}, towitoko(chipdrive.Intern), true, false},
-	{"twin", config.Reader{Driver: "towitoko", AllowModels: []string{"twin"}}, towitoko(chipdrive.Twin), true, true},
-	{"GemCore", config.Reader{Driver: "gemcore"}, newGemCore, true, true},
-	{"GemCore, fast", config.Reader{Driver: "gemcore", MaxBaud: 115200}, newGemCore, true, true},
-	{"GemCore, TLP224", config.Reader{Driver: "gemcore", Transport: config.TransportTLP224}, newGemCore, true, true},
-	{"TDA8006", config.Reader{Driver: "tda8006"}, newTDA8006, false, true},
-	{"TDA8006, fast", config.Reader{Driver: "tda8006", MaxBaud: 115200}, newTDA8006, false, true},
-	{name: "PC/SC"},
-}
-
-// hardware is what a test can do to a simulated reader.
+// hardware is what a test can do with a simulated reader.
 type hardware interface {
 	Insert(slot int, card sim.Card)
 	Inspect(func())
 	Unplug()
 	Plug()
+	// prepare returns the way to open the driver on this device.
+	prepare(config.Reader) (reader.Open, error)
+	// disturb makes the connection to the device unreliable from now on.
+	disturb(seed uint64)
 }
 
-type daemon struct{ *pcscd.Daemon }
+// serialHardware is a reader on a serial line.
+type serialHardware struct {
+	*sim.Line
+	pool reader.Pool
+}
 
-func (d daemon) Unplug() { d.Daemon.Unplug(0) }
-func (d daemon) Plug()   { d.Daemon.Plug(0) }
+// onSerial attaches a device through a USB adapter.
+func onSerial(device func() sim.Reader) func(*testing.T) hardware {
+	return onLine(device, sim.Options{Paced: true, Burst: sim.USBBurst})
+}
+
+func onLine(device func() sim.Reader, opts sim.Options) func(*testing.T) hardware {
+	return func(*testing.T) hardware {
+		line := sim.NewLine(device(), opts)
+		return &serialHardware{line, reader.Pool{OpenPort: func(string) (wire.Port, error) { return line.Open() }}}
+	}
+}
+
+func (h *serialHardware) prepare(cfg config.Reader) (reader.Open, error) {
+	cfg.Argument = "line"
+	return h.pool.Prepare(cfg)
+}
+
+func (h *serialHardware) disturb(seed uint64) {
+	h.SetMishaps(sim.RandomMishaps(seed, 0.03, sim.Corrupt, sim.Lose, sim.Truncate))
+}
 
 type rig struct {
 	hardware
 	kind
-	t    *testing.T
-	pool reader.Pool
+	t *testing.T
 }
 
 // forEach runs a test on virtual time for each kind of reader that suits it.
@@ -80,26 +86,16 @@ func forEach(t *testing.T, suits func(kind) bool, test func(*testing.T, *rig)) {
 	for _, k := range kinds {
 		if suits(k) {
 			t.Run(k.name, func(t *testing.T) {
-				synctest.Test(t, func(t *testing.T) { test(t, newRig(t, k)) })
+				synctest.Test(t, func(t *testing.T) { test(t, &rig{k.attach(t), k, t}) })
 			})
 		}
 	}
 }
 
-func all(kind) bool { return true }
-
-func newRig(t *testing.T, k kind) *rig {
-	r := &rig{kind: k, t: t}
-	if k.device == nil {
-		d := pcscd.New(pcscd.Options{})
-		t.Cleanup(d.Close)
-		r.hardware = daemon{d}
-		return r
-	}
-	line := sim.NewLine(k.device(), sim.Options{Paced: true, Burst: sim.USBBurst})
-	r.hardware, r.pool.OpenPort = line, func(string) (wire.Port, error) { return line.Open() }
-	return r
-}
+func all(kind) bool              { return true }
+func takesProcessor(k kind) bool { return k.takesProcessor }
+func takesMemory(k kind) bool    { return k.takesMemory }
+func twoSlots(k kind) bool       { return k.twoSlots }
 
 // client sends S-CARD lines to a slot.
 type client struct {
@@ -109,16 +105,10 @@ type client struct {
 
 // serve starts an engine on a slot, counted from 1, and connects to it.
 func (r *rig) serve(slot int) client {
-	var open reader.Open
-	if d, ok := r.hardware.(daemon); ok {
-		open = func(ctx context.Context) (engine.Reader, error) { return pcsc.Open(ctx, pcsc.Options{Dial: d.Dial}) }
-	} else {
-		cfg := r.cfg
-		cfg.Argument, cfg.Slot = "line", slot
-		var err error
-		open, err = r.pool.Prepare(cfg)
-		require.NoError(r.t, err)
-	}
+	cfg := r.cfg
+	cfg.Slot = slot
+	open, err := r.prepare(cfg)
+	require.NoError(r.t, err)
 	e := engine.New(engine.Config{Open: open})
 	r.t.Cleanup(func() { _ = e.Close() })
 	return client{e.Connect(engine.Peer{}), e}

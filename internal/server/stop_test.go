@@ -21,10 +21,10 @@ type gate struct{ entered, open chan struct{} }
 
 func newGate() (gate, card.Config) {
 	g := gate{make(chan struct{}, 100), make(chan struct{})}
-	return g, card.Config{Fault: func([]byte) card.Fault {
+	return g, card.Config{Mishap: func([]byte) card.Mishap {
 		g.entered <- struct{}{}
 		<-g.open
-		return card.NoFault
+		return card.NoMishap
 	}}
 }
 

@@ -26,12 +26,12 @@ type Line struct {
 	epoch     time.Time     // bursts are counted from here
 	hostIdle  time.Time     // when the host's last byte has arrived
 	skipped   time.Duration // silence that the reader has lived through, and the host has not
-	queue     []flying
-	pulling   bool // a Remove fault waits for the reader to return
+	queue     []inFlight
+	mustPull  bool // a PullCard mishap waits for the reader to return
 }
 
-// flying is a byte on its way to the host.
-type flying struct {
+// inFlight is a byte on its way to the host.
+type inFlight struct {
 	value   byte
 	damaged bool
 	framing Framing
@@ -79,9 +79,9 @@ func (l *Line) Plug() {
 	})
 }
 
-// SetFaults replaces the line's faults.
-func (l *Line) SetFaults(faults Faults) {
-	l.act(func(*Output) { l.opts.Faults = faults })
+// SetMishaps replaces the line's mishaps.
+func (l *Line) SetMishaps(mishaps Mishaps) {
+	l.act(func(*Output) { l.opts.Mishaps = mishaps })
 }
 
 // Inspect runs f while the reader and its cards stand still, so that f may
@@ -98,9 +98,9 @@ func (l *Line) act(f func(*Output)) {
 
 // finish runs after the reader has had its turn.
 func (l *Line) finish() {
-	if l.pulling {
+	if l.mustPull {
 		l.reader.Insert(0, nil, &l.out)
-		l.pulling = false
+		l.mustPull = false
 	}
 	select {
 	case l.wake <- struct{}{}:
@@ -109,12 +109,12 @@ func (l *Line) finish() {
 }
 
 func (l *Line) disturb(dir Direction, message []byte) (arrives []byte, flipped int) {
-	if l.opts.Faults == nil || len(message) == 0 {
+	if l.opts.Mishaps == nil || len(message) == 0 {
 		return message, -1
 	}
-	fault := l.opts.Faults(dir, message)
-	l.pulling = l.pulling || fault.Kind == Remove
-	return fault.apply(message)
+	mishap := l.opts.Mishaps(dir, message)
+	l.mustPull = l.mustPull || mishap.Kind == PullCard
+	return mishap.apply(message)
 }
 
 // fromHost runs the reader on a message. The line is locked.
@@ -131,7 +131,7 @@ func (l *Line) fromHost(p *Port, message []byte) {
 		l.reader.Receive(Byte{
 			Value: value, At: at.Add(l.skipped), Framing: p.framing, RTS: p.rts,
 			Damaged: i == flipped && p.framing.Parity != serial.NoParity,
-			Paced:   l.opts.Paced && !p.pty,
+			Paced:   l.opts.Paced && !p.behindPTY,
 		}, &l.out)
 	}
 	l.finish()
@@ -159,13 +159,13 @@ func (o *Output) Send(framing Framing, message ...byte) {
 		if l.opts.Paced {
 			at = at.Add(framing.CharTime())
 		}
-		l.queue = append(l.queue, flying{value, i == flipped, framing, at})
+		l.queue = append(l.queue, inFlight{value, i == flipped, framing, at})
 	}
 }
 
 // Cancel drops what has not been sent yet, as when a card loses its power.
 func (o *Output) Cancel() {
-	o.line.queue = slices.DeleteFunc(o.line.queue, func(b flying) bool { return b.arrives.After(o.now) })
+	o.line.queue = slices.DeleteFunc(o.line.queue, func(b inFlight) bool { return b.arrives.After(o.now) })
 }
 
 func (o *Output) idle() time.Time {

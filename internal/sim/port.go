@@ -17,10 +17,10 @@ type Port struct {
 	line *Line
 
 	// Guarded by line.mu.
-	framing Framing
-	rts     Level
-	timeout time.Duration
-	pty     bool // the real host is behind a pseudo-terminal
+	framing   Framing
+	rts       Level
+	timeout   time.Duration
+	behindPTY bool // the real host is behind a pseudo-terminal
 }
 
 // use runs f with the line locked, if the port is still open.
@@ -44,7 +44,8 @@ func (p *Port) SetMode(mode *serial.Mode) error {
 // SetRTS sets the RTS line.
 func (p *Port) SetRTS(high bool) error {
 	return p.use(func() {
-		if p.rts = Low; high {
+		p.rts = Low
+		if high {
 			p.rts = High
 		}
 	})
@@ -82,7 +83,8 @@ func (p *Port) Read(b []byte) (int, error) {
 		var parity error
 		var wait time.Duration
 		if err := p.use(func() {
-			if n, parity = p.take(b, now); n == 0 {
+			n, parity = p.take(b, now)
+			if n == 0 {
 				wait = p.nextWait(start, now)
 			}
 		}); err != nil {
@@ -103,7 +105,8 @@ func (p *Port) Read(b []byte) (int, error) {
 func (p *Port) take(b []byte, now time.Time) (n int, parity error) {
 	l := p.line
 	for ; n < len(b) && n < len(l.queue) && !l.delivery(l.queue[n]).After(now); n++ {
-		if b[n] = l.queue[n].value; p.garbles(l.queue[n]) {
+		b[n] = l.queue[n].value
+		if p.garbles(l.queue[n]) {
 			b[n] = 0
 			if !l.opts.HideParity {
 				parity = fault.ErrParity
@@ -114,13 +117,13 @@ func (p *Port) take(b []byte, now time.Time) (n int, parity error) {
 	return n, parity
 }
 
-func (p *Port) garbles(b flying) bool {
+func (p *Port) garbles(b inFlight) bool {
 	hasParity := p.framing.Parity != serial.NoParity
 	if hasParity && (b.damaged || b.framing.Parity != p.framing.Parity) {
 		return true
 	}
 	// Behind a pseudo-terminal the host's rate is known only when it writes.
-	return b.framing.Baud != p.framing.Baud && !p.pty
+	return b.framing.Baud != p.framing.Baud && !p.behindPTY
 }
 
 // nextWait is how long a Read that began at start sleeps before it looks again.
@@ -141,7 +144,7 @@ func (p *Port) nextWait(start, now time.Time) time.Duration {
 }
 
 // delivery is when the host can read a byte.
-func (l *Line) delivery(b flying) time.Time {
+func (l *Line) delivery(b inFlight) time.Time {
 	burst := l.opts.Burst
 	if burst <= 0 {
 		return b.arrives

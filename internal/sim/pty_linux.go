@@ -18,23 +18,24 @@ type PTY struct {
 	slave   *os.File // held open, so that the master outlives each host
 	slaveFD int
 	port    *Port
-	link    string
+	symlink string
 	done    sync.WaitGroup
 }
 
-// ServePTY takes the host's end of line. If link is not empty, it becomes a
+// ServePTY takes the host's end of line. If symlink is not empty, it becomes a
 // symbolic link to the device, in place of one that an earlier run left.
-func ServePTY(line *Line, link string) (*PTY, error) {
+func ServePTY(line *Line, symlink string) (*PTY, error) {
 	master, slave, err := OpenPTY()
 	if err != nil {
 		return nil, err
 	}
-	p := &PTY{master: master, slave: slave, slaveFD: int(slave.Fd()), link: link}
-	if p.port, err = line.Open(); err == nil {
-		err = p.port.use(func() { p.port.pty, p.port.rts = true, Unknown })
+	p := &PTY{master: master, slave: slave, slaveFD: int(slave.Fd()), symlink: symlink}
+	p.port, err = line.Open()
+	if err == nil {
+		err = p.port.use(func() { p.port.behindPTY, p.port.rts = true, Unknown })
 	}
-	if err == nil && link != "" {
-		err = replaceLink(slave.Name(), link)
+	if err == nil && symlink != "" {
+		err = replaceSymlink(slave.Name(), symlink)
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.Close())
@@ -53,7 +54,8 @@ func OpenPTY() (master, slave *os.File, err error) {
 	}
 	defer blocking.Close()
 	fd := -1
-	if _, err = term.MakeRaw(int(slave.Fd())); err == nil {
+	_, err = term.MakeRaw(int(slave.Fd()))
+	if err == nil {
 		fd, err = unix.FcntlInt(blocking.Fd(), unix.F_DUPFD_CLOEXEC, 0)
 	}
 	if err == nil {
@@ -66,16 +68,16 @@ func OpenPTY() (master, slave *os.File, err error) {
 	return os.NewFile(uintptr(fd), blocking.Name()), slave, nil
 }
 
-func replaceLink(device, link string) error {
-	if info, err := os.Lstat(link); err == nil {
+func replaceSymlink(device, symlink string) error {
+	if info, err := os.Lstat(symlink); err == nil {
 		if info.Mode()&os.ModeSymlink == 0 {
-			return fmt.Errorf("%s exists and is not a symbolic link", link)
+			return fmt.Errorf("%s exists and is not a symbolic link", symlink)
 		}
-		if err := os.Remove(link); err != nil {
+		if err := os.Remove(symlink); err != nil {
 			return err
 		}
 	}
-	return os.Symlink(device, link)
+	return os.Symlink(device, symlink)
 }
 
 // Device returns the path of the pseudo-terminal.
@@ -83,8 +85,8 @@ func (p *PTY) Device() string { return p.slave.Name() }
 
 // Close makes the device vanish, and removes the link if it still points to it.
 func (p *PTY) Close() error {
-	if target, err := os.Readlink(p.link); err == nil && target == p.Device() {
-		_ = os.Remove(p.link)
+	if target, err := os.Readlink(p.symlink); err == nil && target == p.Device() {
+		_ = os.Remove(p.symlink)
 	}
 	if p.port != nil {
 		_ = p.port.Close()
@@ -133,12 +135,13 @@ func (p *PTY) hostMode() (mode serial.Mode, ok bool) {
 		return mode, false
 	}
 	var t *unix.Termios
-	if raw.Control(func(fd uintptr) {
+	controlErr := raw.Control(func(fd uintptr) {
 		t, err = unix.IoctlGetTermios(int(fd), unix.TCGETS2)
 		// The slave that is held open would keep a killed host's TIOCEXCL
 		// alive, and lock the next host out.
 		_ = unix.IoctlSetInt(p.slaveFD, unix.TIOCNXCL, 0)
-	}) != nil || err != nil || t.Ospeed == 0 {
+	})
+	if controlErr != nil || err != nil || t.Ospeed == 0 {
 		return mode, false
 	}
 	mode.BaudRate = int(t.Ospeed)

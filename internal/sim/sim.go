@@ -68,7 +68,7 @@ type Reader interface {
 	PowerCycle(out *Output)
 }
 
-// Options say how lifelike a line is. The zero value is instant and faultless.
+// Options say how lifelike a line is. The zero value is instant and loses nothing.
 type Options struct {
 	// Paced makes every byte take its time on the line.
 	Paced bool
@@ -80,8 +80,8 @@ type Options struct {
 	// HideParity delivers a byte with bad parity as 00 with no error, like a
 	// system that does not count line errors.
 	HideParity bool
-	// Faults decides the fate of each message. Nil means none.
-	Faults Faults
+	// Mishaps decides the fate of each message. Nil means none.
+	Mishaps Mishaps
 }
 
 // USBBurst is the default latency of common USB serial adapters.

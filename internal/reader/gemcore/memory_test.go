@@ -103,10 +103,10 @@ func TestWrongCodeCostsAtMostOneTryUnderFaults(t *testing.T) {
 		answered := 0
 		for seed := range uint64(60) {
 			c := guardedChips()[seed%2]
-			r.line.SetFaults(nil)
+			r.line.SetMishaps(nil)
 			r.line.Insert(0, c.card)
 			r.reset()
-			r.line.SetFaults(sim.RandomFaults(seed, 0.2, sim.Corrupt, sim.Lose, sim.Cut, sim.Repeat))
+			r.line.SetMishaps(sim.RandomMishaps(seed, 0.2, sim.Corrupt, sim.Lose, sim.Truncate, sim.Repeat))
 			if response, err := r.try("00 20 00 00" + c.wrong); err == nil {
 				answered++
 				require.Equal(r, c.afterWrong, spaced(response))

@@ -73,7 +73,7 @@ func TestOpenOnASilentPort(t *testing.T) {
 			for after := time.Duration(0); after < took; after += 50 * time.Millisecond {
 				r.silence()
 				powered := time.Now().Add(after)
-				time.AfterFunc(after, func() { r.line.SetFaults(nil) })
+				time.AfterFunc(after, func() { r.line.SetMishaps(nil) })
 				if r.open(Options{Transport: transport}) != nil {
 					require.NoError(t, r.open(Options{Transport: transport}))
 				}
@@ -142,11 +142,11 @@ func TestLineSpeedFallsBack(t *testing.T) {
 		require.Equal(t, 19200, r.device.Baud())
 		require.NoError(t, reader.Close())
 
-		r.line.SetFaults(func(_ sim.Direction, message []byte) sim.Fault {
+		r.line.SetMishaps(func(_ sim.Direction, message []byte) sim.Mishap {
 			if message[3] == 0x0A { // this reader never follows
-				return sim.Fault{Kind: sim.Lose}
+				return sim.Mishap{Kind: sim.Lose}
 			}
-			return sim.Fault{}
+			return sim.Mishap{}
 		})
 		require.NoError(t, r.open(Options{MaxBaud: 38400}))
 		require.Contains(t, r.reader.String(), "at 9600 bps")

@@ -64,11 +64,11 @@ func runStorm(t *testing.T, seed uint64, transport Transport, line sim.Options) 
 		opts: Options{Transport: transport, MaxBaud: []int{9600, 115200}[seed/2%2]},
 		atr:  []string{"3B 10 95", "3B 90 95 01 04"}[seed%2],
 	}
-	kinds := []sim.FaultKind{sim.Remove}
+	kinds := []sim.MishapKind{sim.PullCard}
 	for range 4 {
-		kinds = append(kinds, sim.Corrupt, sim.Corrupt, sim.Lose, sim.Cut, sim.Repeat)
+		kinds = append(kinds, sim.Corrupt, sim.Corrupt, sim.Lose, sim.Truncate, sim.Repeat)
 	}
-	s.line.SetFaults(sim.RandomFaults(seed, []float64{0.05, 0.15, 0.3}[seed%3], kinds...))
+	s.line.SetMishaps(sim.RandomMishaps(seed, []float64{0.05, 0.15, 0.3}[seed%3], kinds...))
 	for ready, n := false, 0; n < stormCommands; n++ {
 		for tries := 0; !ready; tries++ {
 			require.Less(t, tries, 50, "the card cannot be readied")
@@ -89,11 +89,11 @@ func (s *storm) prepare() bool {
 		Think: []time.Duration{0, 0, 50 * time.Millisecond, 2020 * time.Millisecond, 5 * time.Second}[s.rng.IntN(5)],
 		App:   s.respond,
 		Ran:   func(apdu, response []byte) { s.ran, s.truth = append(s.ran, bytes.Clone(apdu)), response },
-		Fault: func([]byte) card.Fault {
+		Mishap: func([]byte) card.Mishap {
 			if s.rng.IntN(25) > 0 {
-				return card.NoFault
+				return card.NoMishap
 			}
-			return []card.Fault{card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter}[s.rng.IntN(4)]
+			return []card.Mishap{card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter}[s.rng.IntN(4)]
 		},
 	}))
 	var atr []byte

@@ -23,11 +23,11 @@ const (
 
 // Every bit and every cut, of a command and of its reply.
 func TestSingleFaults(t *testing.T) {
-	faults := []sim.Fault{{Kind: sim.Lose}, {Kind: sim.Repeat}}
+	faults := []sim.Mishap{{Kind: sim.Lose}, {Kind: sim.Repeat}}
 	for at := range 21 {
-		faults = append(faults, sim.Fault{Kind: sim.Cut, At: at})
+		faults = append(faults, sim.Mishap{Kind: sim.Truncate, At: at})
 		for bit := range uint8(8) {
-			faults = append(faults, sim.Fault{Kind: sim.Corrupt, At: at, Bit: bit})
+			faults = append(faults, sim.Mishap{Kind: sim.Corrupt, At: at, Bit: bit})
 		}
 	}
 	withRig(t, Options{}, func(r *rig) {
@@ -36,7 +36,7 @@ func TestSingleFaults(t *testing.T) {
 			for _, fault := range faults {
 				require.Equal(r, engine.SameCard, r.presence())
 				before := len(r.ran)
-				r.watch(map[int]sim.Fault{message: fault})
+				r.watch(map[int]sim.Mishap{message: fault})
 				response, err := r.try(countAPDU)
 				r.watch(nil)
 				if err != nil {
@@ -58,7 +58,7 @@ func TestSingleFaults(t *testing.T) {
 func TestThinkingCardIsNotSentTheCommandAgain(t *testing.T) {
 	withRig(t, Options{}, func(r *rig) {
 		r.start(t1ATR, card.Config{Think: 45 * time.Second})
-		r.watch(map[int]sim.Fault{theReply: {Kind: sim.Lose}})
+		r.watch(map[int]sim.Mishap{theReply: {Kind: sim.Lose}})
 		r.expect(countAPDU, "00 00 00 01 90 00")
 		require.NotContains(r, r.sent[1:], r.sent[0])
 	})
@@ -88,7 +88,7 @@ func TestShortenedReplyIsNotBelieved(t *testing.T) {
 		response := hextest.Bytes("90 00 B7" + ramp(29) + "90 00")
 		r.start(t1ATR, card.Config{App: func([]byte) []byte { return response }})
 		response[2] ^= r.reader.link.transport.(*gbp).seq << 6
-		r.watch(map[int]sim.Fault{theReply: {Kind: sim.Corrupt, At: 2, Bit: 5}})
+		r.watch(map[int]sim.Mishap{theReply: {Kind: sim.Corrupt, At: 2, Bit: 5}})
 		r.expect("00 B0 00 00 00", spaced(response))
 		require.Len(r, r.sent, 2)
 	})
@@ -104,12 +104,12 @@ func TestShortenedCommandDoesNotRun(t *testing.T) {
 				r.presence()
 			}
 			hit := false
-			r.line.SetFaults(func(_ sim.Direction, message []byte) sim.Fault {
+			r.line.SetMishaps(func(_ sim.Direction, message []byte) sim.Mishap {
 				if hit || message[3] != cmdExchange {
-					return sim.Fault{}
+					return sim.Mishap{}
 				}
 				hit = true
-				return sim.Fault{Kind: sim.Corrupt, At: 2}
+				return sim.Mishap{Kind: sim.Corrupt, At: 2}
 			})
 			r.ran = nil
 			r.expect(apdu, apdu[15:20]+"90 00")

@@ -117,10 +117,10 @@ func (r *rig) presence() engine.Presence {
 
 // watch records the host's messages from now on. The line's messages, in both
 // directions and counted from 0, meet the given faults.
-func (r *rig) watch(faults map[int]sim.Fault) {
+func (r *rig) watch(faults map[int]sim.Mishap) {
 	n := -1
 	r.sent = nil
-	r.line.SetFaults(func(dir sim.Direction, message []byte) sim.Fault {
+	r.line.SetMishaps(func(dir sim.Direction, message []byte) sim.Mishap {
 		if n++; dir == sim.ToReader {
 			r.sent = append(r.sent, bytes.Clone(message))
 		}
@@ -128,7 +128,7 @@ func (r *rig) watch(faults map[int]sim.Fault) {
 	})
 }
 
-func (r *rig) silence() { r.line.SetFaults(sim.RandomFaults(0, 1, sim.Lose)) }
+func (r *rig) silence() { r.line.SetMishaps(sim.RandomMishaps(0, 1, sim.Lose)) }
 
 // causes lists those of the engine's causes that err wraps.
 func causes(err error) (found []error) {

@@ -38,7 +38,7 @@ func (l *ledger) newCard(number byte) *card.Processor {
 			l.responses[id] = append(l.responses[id], response)
 			return response
 		},
-		Fault: func([]byte) card.Fault { return card.Fault(max(0, l.rng.IntN(80)-75)) },
+		Mishap: func([]byte) card.Mishap { return card.Mishap(max(0, l.rng.IntN(80)-75)) },
 	})
 }
 

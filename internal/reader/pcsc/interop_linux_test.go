@@ -145,12 +145,12 @@ func TestInteropWithT0Card(t *testing.T) {
 	}
 	var pulls atomic.Int32
 	pcscd.Start(t, pcscd.Options{})
-	slot := &t0Reader{card: card.New(card.Config{ATR: card.PlainT0ATR(), Fault: func(apdu []byte) card.Fault {
+	slot := &t0Reader{card: card.New(card.Config{ATR: card.PlainT0ATR(), Mishap: func(apdu []byte) card.Mishap {
 		if bytes.HasPrefix(apdu, []byte{0x80, 0x30}) {
 			pulls.Add(1)
 			return card.PulledAfter
 		}
-		return card.NoFault
+		return card.NoMishap
 	}})}
 	pcscd.Insert(t, slot)
 	c := startGateway(t, gateway)

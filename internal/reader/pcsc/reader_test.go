@@ -243,7 +243,7 @@ func TestPresence(t *testing.T) {
 }
 
 func TestEmptyReplyIsNoSuccess(t *testing.T) {
-	atDesk(t, card.Config{ATR: card.ZebraATR(), Fault: func([]byte) card.Fault { return card.PulledAfter }}, func(t *testing.T, d *desk) {
+	atDesk(t, card.Config{ATR: card.ZebraATR(), Mishap: func([]byte) card.Mishap { return card.PulledAfter }}, func(t *testing.T, d *desk) {
 		d.reset()
 		err := errorOf(d.try(count))
 		assert.ErrorContains(t, err, "no status word")

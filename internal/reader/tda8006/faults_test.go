@@ -43,11 +43,11 @@ func (s *storm) swap(index int) {
 		ATR:   atr,
 		Think: time.Duration(s.rng.IntN(2)) * time.Second,
 		Ran:   func(apdu, response []byte) { s.runs = append(s.runs, run{p, bytes.Clone(apdu), response}) },
-		Fault: func([]byte) card.Fault {
+		Mishap: func([]byte) card.Mishap {
 			if s.rng.IntN(30) > 0 {
-				return card.NoFault
+				return card.NoMishap
 			}
-			return card.Fault(1 + s.rng.IntN(4))
+			return card.Mishap(1 + s.rng.IntN(4))
 		},
 	})
 	s.cards[index] = p
@@ -99,12 +99,12 @@ func (s *storm) command(t *testing.T, index, serialNumber int) {
 
 // lineFaults spares only the first of the bytes that spoil an open frame. With
 // no checksum, nothing can save a cut command if all of those are lost too.
-func lineFaults(seed uint64) sim.Faults {
-	random := sim.RandomFaults(seed, 0.01+float64(seed%4)*0.03, sim.Corrupt, sim.Lose, sim.Cut, sim.Repeat, sim.Remove)
-	return func(dir sim.Direction, message []byte) sim.Fault {
+func lineFaults(seed uint64) sim.Mishaps {
+	random := sim.RandomMishaps(seed, 0.01+float64(seed%4)*0.03, sim.Corrupt, sim.Lose, sim.Truncate, sim.Repeat, sim.PullCard)
+	return func(dir sim.Direction, message []byte) sim.Mishap {
 		f := random(dir, message)
-		if dir == sim.ToReader && message[0] != pattern && (f.Kind == sim.Lose || f.Kind == sim.Cut) {
-			return sim.Fault{Kind: sim.Cut, At: max(f.At, 1)}
+		if dir == sim.ToReader && message[0] != pattern && (f.Kind == sim.Lose || f.Kind == sim.Truncate) {
+			return sim.Mishap{Kind: sim.Truncate, At: max(f.At, 1)}
 		}
 		return f
 	}
@@ -119,13 +119,13 @@ func TestUnderFaultsEachReplyIsTrueOrAnError(t *testing.T) {
 				s := &storm{bench: b, rng: rand.New(rand.NewPCG(seed, 1))}
 				s.swap(0)
 				s.swap(1)
-				b.line.SetFaults(lineFaults(seed))
+				b.line.SetMishaps(lineFaults(seed))
 				for i := range commands {
 					s.command(t, s.rng.IntN(2), i)
 				}
 				answered += s.answered
 
-				b.line.SetFaults(nil)
+				b.line.SetMishaps(nil)
 				b.line.Insert(0, card.New(card.Config{ATR: card.ZebraATR()}))
 				reset(t, b.slots[0])
 				assert.Equal(t, "000000019000", send(t, b.slots[0], count))

@@ -122,7 +122,7 @@ func TestResetEndsByGiveUp(t *testing.T) {
 func TestLostResetLeavesTimeToSwitchOff(t *testing.T) {
 	bothProtocols(t, func(t *testing.T, b *bench) {
 		start := time.Now()
-		b.hit(sim.ToReader, 0x10, sim.Fault{Kind: sim.Lose})
+		b.hit(sim.ToReader, 0x10, sim.Mishap{Kind: sim.Lose})
 		assert.ErrorIs(t, resetError(t, b.slots[0]), fault.ErrNoATR)
 		assert.NoError(t, b.slots[0].PowerOff(t.Context()))
 		assert.Less(t, time.Since(start), 4*time.Second)

@@ -63,10 +63,10 @@ func onBench(t *testing.T, opts Options, cfg card.Config, f func(*testing.T, *be
 }
 
 // hit applies a fault to the next frame that has this control byte.
-func (b *bench) hit(dir sim.Direction, c control, f sim.Fault) {
-	b.line.SetFaults(func(d sim.Direction, message []byte) (hit sim.Fault) {
+func (b *bench) hit(dir sim.Direction, c control, f sim.Mishap) {
+	b.line.SetMishaps(func(d sim.Direction, message []byte) (hit sim.Mishap) {
 		if d == dir && len(message) >= headerLen && frame(message).control() == c {
-			hit, f = f, sim.Fault{}
+			hit, f = f, sim.Mishap{}
 		}
 		return hit
 	})
@@ -176,26 +176,26 @@ func TestWhatT1CannotCarryIsNotSent(t *testing.T) {
 	onBench(t, Options{}, card.Config{ATR: card.ZebraATR()}, func(t *testing.T, b *bench) {
 		s := b.slots[0]
 		reset(t, s)
-		b.line.SetFaults(func(sim.Direction, []byte) sim.Fault {
+		b.line.SetMishaps(func(sim.Direction, []byte) sim.Mishap {
 			t.Error("a frame was sent")
-			return sim.Fault{}
+			return sim.Mishap{}
 		})
 		for _, apdu := range []string{"00B00000 000400", "00A40000 05 3F00", "00A40000 01 3F0000", "80EE0000 FF" + repeat("11", 255) + "00"} {
 			assert.ErrorIs(t, sendError(t, s, apdu), fault.ErrBadAPDU, apdu)
 		}
-		b.line.SetFaults(nil)
+		b.line.SetMishaps(nil)
 		assert.Equal(t, repeat("11", 254)+"9000", send(t, s, "80EE0000 FE"+repeat("11", 254)+"00"))
 	})
 }
 
 func TestSwapIsSeenWhateverBefallsItsFrames(t *testing.T) {
-	for _, kind := range []sim.FaultKind{sim.NoFault, sim.Corrupt, sim.Lose, sim.Cut, sim.Repeat} {
+	for _, kind := range []sim.MishapKind{sim.NoMishap, sim.Corrupt, sim.Lose, sim.Truncate, sim.Repeat} {
 		onBench(t, Options{}, card.Config{ATR: card.PlainT0ATR()}, func(t *testing.T, b *bench) {
 			s := b.slots[0]
 			reset(t, s)
-			b.line.SetFaults(func(sim.Direction, []byte) sim.Fault { return sim.Fault{Kind: kind, At: 4, Bit: 5} })
+			b.line.SetMishaps(func(sim.Direction, []byte) sim.Mishap { return sim.Mishap{Kind: kind, At: 4, Bit: 5} })
 			b.line.Insert(0, card.New(card.Config{ATR: card.ZebraATR()}))
-			b.line.SetFaults(nil)
+			b.line.SetMishaps(nil)
 			assert.Equal(t, engine.NewCard, status(t, s), "fault %d", kind)
 			assert.Equal(t, engine.SameCard, status(t, s))
 			assert.ErrorIs(t, sendError(t, s, count), fault.ErrNotSent)
@@ -217,7 +217,7 @@ func TestCutFrameIsNeverCompletedByTheNext(t *testing.T) {
 		cfg := card.Config{ATR: card.PlainT0ATR(), Ran: func(apdu, _ []byte) { t.Errorf("the card ran %X", apdu) }}
 		onBench(t, Options{}, cfg, func(t *testing.T, b *bench) {
 			reset(t, b.slots[0])
-			b.hit(sim.ToReader, 0x12, sim.Fault{Kind: sim.Cut, At: at})
+			b.hit(sim.ToReader, 0x12, sim.Mishap{Kind: sim.Truncate, At: at})
 			assert.False(t, nothingSent(sendError(t, b.slots[0], verifyPIN)))
 			reset(t, b.slots[0])
 		})
@@ -228,11 +228,11 @@ func TestParityErrors(t *testing.T) {
 	bothProtocols(t, func(t *testing.T, b *bench) {
 		s := b.slots[0]
 		reset(t, s)
-		b.hit(sim.ToReader, 0x13, sim.Fault{Kind: sim.Corrupt, At: 7})
+		b.hit(sim.ToReader, 0x13, sim.Mishap{Kind: sim.Corrupt, At: 7})
 		assert.Equal(t, "000000019000", send(t, s, count))
-		b.hit(sim.ToHost, 0x17, sim.Fault{Kind: sim.Corrupt, At: 8})
+		b.hit(sim.ToHost, 0x17, sim.Mishap{Kind: sim.Corrupt, At: 8})
 		assert.ErrorIs(t, sendError(t, s, count), fault.ErrParity)
-		b.hit(sim.ToHost, 0x17, sim.Fault{Kind: sim.Corrupt, At: 6})
+		b.hit(sim.ToHost, 0x17, sim.Mishap{Kind: sim.Corrupt, At: 6})
 		reset(t, s)
 		assert.Equal(t, "000000039000", send(t, s, count))
 	})
@@ -260,8 +260,8 @@ func TestSlowCard(t *testing.T) {
 }
 
 func TestCardFaultsLeaveTheOutcomeOpen(t *testing.T) {
-	for _, mishap := range []card.Fault{card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter} {
-		cfg := card.Config{ATR: card.ZebraATR(), Fault: func([]byte) card.Fault { return mishap }}
+	for _, mishap := range []card.Mishap{card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter} {
+		cfg := card.Config{ATR: card.ZebraATR(), Mishap: func([]byte) card.Mishap { return mishap }}
 		onBench(t, Options{}, cfg, func(t *testing.T, b *bench) {
 			reset(t, b.slots[0])
 			reset(t, b.slots[1])
@@ -274,7 +274,7 @@ func TestCardFaultsLeaveTheOutcomeOpen(t *testing.T) {
 
 func TestSilentReader(t *testing.T) {
 	bothProtocols(t, func(t *testing.T, b *bench) {
-		b.line.SetFaults(func(sim.Direction, []byte) sim.Fault { return sim.Fault{Kind: sim.Lose} })
+		b.line.SetMishaps(func(sim.Direction, []byte) sim.Mishap { return sim.Mishap{Kind: sim.Lose} })
 		start := time.Now()
 		_, err := b.slots[0].Status(t.Context())
 		assert.ErrorIs(t, err, fault.ErrUnreachable)

@@ -34,14 +34,14 @@ type Port interface {
 // Line is a port with timing. Every error from the port itself wraps
 // [fault.ErrUnreachable]. A Line is for one goroutine at a time.
 type Line struct {
-	port     Port
-	mode     serial.Mode
-	sentAt   time.Time // when the last byte written will have left the port
-	answered bool      // bytes have come since the last write
+	port           Port
+	mode           serial.Mode
+	writeEnds      time.Time // when the last byte written will have left the port
+	readSinceWrite bool      // bytes have come since the last write
 
-	store   [512]byte
-	unread  []byte
-	damaged bool // unread holds a byte with bad parity
+	store          [512]byte
+	unread         []byte
+	hasParityError bool // unread holds a byte with bad parity
 }
 
 // New returns a line on port. Call SetMode before anything else.
@@ -55,7 +55,7 @@ func (l *Line) SetMode(mode serial.Mode) error {
 	if mode == l.mode {
 		return nil
 	}
-	time.Sleep(time.Until(l.sentAt))
+	time.Sleep(time.Until(l.writeEnds))
 	if err := l.port.SetMode(&mode); err != nil {
 		return unreachable(fmt.Sprintf("setting the port to %d bps", mode.BaudRate), err)
 	}
@@ -83,12 +83,12 @@ func (l *Line) Write(p []byte) error {
 	if err != nil {
 		return unreachable("writing", err)
 	}
-	if l.answered {
+	if l.readSinceWrite {
 		// On a pseudo-terminal, which outruns its nominal rate, the estimate would
 		// otherwise grow without end.
-		l.sentAt, l.answered = time.Time{}, false
+		l.writeEnds, l.readSinceWrite = time.Time{}, false
 	}
-	l.sentAt = l.idleAt().Add(time.Duration(len(p)) * l.charTime())
+	l.writeEnds = l.idleAt().Add(time.Duration(len(p)) * l.charTime())
 	return nil
 }
 
@@ -115,7 +115,7 @@ func (l *Line) Read(ctx context.Context, p []byte, wait time.Duration) (int, err
 				break
 			}
 		}
-		if l.damaged {
+		if l.hasParityError {
 			parity = fault.ErrParity
 		}
 		copied := copy(p[n:], l.unread)
@@ -153,12 +153,12 @@ func (l *Line) fill(ctx context.Context, wait time.Duration) error {
 		return unreachable("setting the read time-out", err)
 	}
 	n, err := l.port.Read(l.store[:])
-	l.unread, l.damaged = l.store[:n], errors.Is(err, fault.ErrParity)
+	l.unread, l.hasParityError = l.store[:n], errors.Is(err, fault.ErrParity)
 	switch {
-	case err != nil && !l.damaged:
+	case err != nil && !l.hasParityError:
 		return unreachable("reading", err)
 	case n > 0:
-		l.answered = true
+		l.readSinceWrite = true
 	case cutShort:
 		return context.DeadlineExceeded
 	}
@@ -166,10 +166,10 @@ func (l *Line) fill(ctx context.Context, wait time.Duration) error {
 }
 
 func (l *Line) idleAt() time.Time {
-	if now := time.Now(); now.After(l.sentAt) {
+	if now := time.Now(); now.After(l.writeEnds) {
 		return now
 	}
-	return l.sentAt
+	return l.writeEnds
 }
 
 func (l *Line) charTime() time.Duration {

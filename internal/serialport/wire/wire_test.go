@@ -74,10 +74,10 @@ func TestSlackBridgesBursts(t *testing.T) {
 }
 
 func TestParityErrorComesWithTheCount(t *testing.T) {
-	corrupt := func(dir sim.Direction, _ []byte) sim.Fault {
-		return map[sim.Direction]sim.Fault{sim.ToHost: {Kind: sim.Corrupt, At: 50}}[dir]
+	corrupt := func(dir sim.Direction, _ []byte) sim.Mishap {
+		return map[sim.Direction]sim.Mishap{sim.ToHost: {Kind: sim.Corrupt, At: 50}}[dir]
 	}
-	run(t, sim.Options{Paced: true, Faults: corrupt}, func(t *testing.T, line *wire.Line, _ *sim.Line) {
+	run(t, sim.Options{Paced: true, Mishaps: corrupt}, func(t *testing.T, line *wire.Line, _ *sim.Line) {
 		require.NoError(t, line.Write([]byte{1}))
 		n, err := line.Read(t.Context(), make([]byte, 100), time.Second)
 		require.ErrorIs(t, err, fault.ErrParity)

@@ -11,16 +11,16 @@ import (
 	"time"
 )
 
-// Fault is a mishap of the card itself during a command.
-type Fault uint8
+// Mishap is an injected failure of the card itself during a command.
+type Mishap uint8
 
 // After any of these the card is silent until its next reset.
 const (
-	NoFault      Fault = iota
-	MuteBefore         // it hangs without running the command
-	MuteAfter          // it runs the command and hangs
-	PulledBefore       // it is pulled out before it runs the command
-	PulledAfter        // it runs the command and is pulled out before it answers
+	NoMishap     Mishap = iota
+	MuteBefore          // it hangs without running the command
+	MuteAfter           // it runs the command and hangs
+	PulledBefore        // it is pulled out before it runs the command
+	PulledAfter         // it runs the command and is pulled out before it answers
 )
 
 // PPSHabit is how a card takes a PPS request.
@@ -55,8 +55,8 @@ type Config struct {
 
 	// App answers APDUs in place of the demo application.
 	App func(apdu []byte) []byte
-	// Fault is asked before each APDU runs.
-	Fault func(apdu []byte) Fault
+	// Mishap is asked before each APDU runs.
+	Mishap func(apdu []byte) Mishap
 	// Ran is told of each APDU that ran, and of its true response.
 	Ran func(apdu, response []byte)
 }
@@ -76,14 +76,14 @@ type Processor struct {
 	demo   *demo
 	resets int
 
-	powered  bool
-	alive    bool // it has been reset, and has not hung since
-	mayPPS   bool
-	params   Params
-	pps      []byte
-	lastByte time.Time
-	t0       t0Card
-	t1       t1Card
+	powered    bool
+	responsive bool // it has been reset, and has not hung since
+	mayPPS     bool
+	params     Params
+	pps        []byte
+	lastByte   time.Time
+	t0         t0Card
+	t1         t1Card
 }
 
 // New returns an unpowered card.
@@ -103,7 +103,7 @@ func (p *Processor) Params() Params { return p.params }
 
 // PowerOff makes the card forget its PIN and fall silent.
 func (p *Processor) PowerOff() {
-	p.powered, p.alive = false, false
+	p.powered, p.responsive = false, false
 	p.demo.verified = false
 }
 
@@ -117,7 +117,7 @@ func (p *Processor) Reset() []byte {
 	p.PowerOff()
 	p.resets++
 	p.params = readParams(atr)
-	p.powered, p.alive, p.mayPPS = true, len(atr) > 0, !p.params.Specific
+	p.powered, p.responsive, p.mayPPS = true, len(atr) > 0, !p.params.Specific
 	p.pps, p.t0, p.t1 = nil, t0Card{}, t1Card{ifsd: 32}
 	return atr
 }
@@ -128,7 +128,7 @@ func (p *Processor) Reset() []byte {
 func (p *Processor) Exchange(command []byte) ([]byte, error) {
 	p.mayPPS = false
 	switch {
-	case !p.alive || p.params.Protocol > 1:
+	case !p.responsive || p.params.Protocol > 1:
 		return nil, ErrMute
 	case p.params.Protocol == 0:
 		return p.runTPDU(command)
@@ -138,12 +138,12 @@ func (p *Processor) Exchange(command []byte) ([]byte, error) {
 
 // run gives an APDU to the application.
 func (p *Processor) run(apdu []byte) ([]byte, error) {
-	fault := NoFault
-	if p.cfg.Fault != nil {
-		fault = p.cfg.Fault(apdu)
+	mishap := NoMishap
+	if p.cfg.Mishap != nil {
+		mishap = p.cfg.Mishap(apdu)
 	}
 	var response []byte
-	if fault != MuteBefore && fault != PulledBefore {
+	if mishap != MuteBefore && mishap != PulledBefore {
 		if p.cfg.App != nil {
 			response = p.cfg.App(apdu)
 		} else {
@@ -153,9 +153,9 @@ func (p *Processor) run(apdu []byte) ([]byte, error) {
 			p.cfg.Ran(apdu, response)
 		}
 	}
-	switch fault {
+	switch mishap {
 	case MuteBefore, MuteAfter:
-		p.alive = false
+		p.responsive = false
 		return nil, ErrMute
 	case PulledBefore, PulledAfter:
 		p.PowerOff()
@@ -173,18 +173,18 @@ type Char struct {
 	Paced   bool // At is exact enough to judge the guard time
 }
 
-// Utterance is something that the card sends, after a pause.
-type Utterance struct {
+// Answer is something that the card sends, after a pause.
+type Answer struct {
 	After time.Duration
 	Bytes []byte
 }
 
-func say(b ...byte) []Utterance { return []Utterance{{Bytes: b}} }
+func say(b ...byte) []Answer { return []Answer{{Bytes: b}} }
 
 // Receive takes one character and returns what the card sends in answer. The
 // only error is ErrPulled.
-func (p *Processor) Receive(c Char) ([]Utterance, error) {
-	if !p.alive || !p.params.follows(c.Rate) {
+func (p *Processor) Receive(c Char) ([]Answer, error) {
+	if !p.responsive || !p.params.follows(c.Rate) {
 		return nil, nil
 	}
 	gap := c.At.Sub(p.lastByte)
@@ -192,7 +192,7 @@ func (p *Processor) Receive(c Char) ([]Utterance, error) {
 	if c.Paced && gap < p.params.leastGap(c.Rate) {
 		c.Damaged = true
 	}
-	var answer []Utterance
+	var answer []Answer
 	var err error
 	switch {
 	case p.mayPPS && (c.Value == 0xFF || len(p.pps) > 0):

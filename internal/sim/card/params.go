@@ -75,7 +75,8 @@ func readParams(atr []byte) Params {
 			keep(&p.Classes, g.ta)
 		}
 	}
-	if p.CRC = edc&1 == 1; ifsc > 0 {
+	p.CRC = edc&1 == 1
+	if ifsc > 0 {
 		p.IFSC = min(int(ifsc), 254)
 	}
 	if len(p.Offered) == 0 {
@@ -112,10 +113,10 @@ func (p Params) leastGap(rate int) time.Duration {
 	return time.Duration(11+int(p.TC1)) * time.Second / time.Duration(rate)
 }
 
-func (p *Processor) receivePPS(c Char) []Utterance {
+func (p *Processor) receivePPS(c Char) []Answer {
 	p.pps = append(p.pps, c.Value)
 	if c.Damaged {
-		p.alive = false
+		p.responsive = false
 	}
 	if len(p.pps) < 2 || len(p.pps) < 3+bits.OnesCount8(p.pps[1]&0x70) {
 		return nil
@@ -126,17 +127,17 @@ func (p *Processor) receivePPS(c Char) []Utterance {
 // Negotiate takes a whole PPS request and returns the response, or nil if the
 // card falls silent.
 func (p *Processor) Negotiate(request []byte) []byte {
-	allowed := p.alive && p.mayPPS
+	allowed := p.responsive && p.mayPPS
 	p.mayPPS = false
 	if !allowed || !p.acceptsPPS(request) || p.cfg.PPS == PPSIgnore {
-		p.alive = false
+		p.responsive = false
 		return nil
 	}
 	p.params.Protocol = int(request[1] & 0x0F)
 	response := []byte{0xFF, request[1] & 0x0F}
 	switch {
 	case p.cfg.PPS == PPSRefuse:
-		p.alive = false
+		p.responsive = false
 		response[1] ^= 0x0F
 	case request[1]&0x10 != 0 && p.cfg.PPS != PPSDefaultRate:
 		response = append(response, request[2])

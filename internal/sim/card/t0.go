@@ -82,14 +82,15 @@ func (t *t0Card) getResponse(n int) []byte {
 	return respond(data, 0x6100|uint16(min(have-n, 256)%256))
 }
 
-func (p *Processor) receiveT0(c Char) ([]Utterance, error) {
+func (p *Processor) receiveT0(c Char) ([]Answer, error) {
 	if c.Damaged {
 		// The card signals the error, but no reader here repeats a character.
-		p.alive = false
+		p.responsive = false
 		return nil, nil
 	}
 	t := &p.t0
-	if t.tpdu = append(t.tpdu, c.Value); len(t.tpdu) < 5 {
+	t.tpdu = append(t.tpdu, c.Value)
+	if len(t.tpdu) < 5 {
 		return nil, nil
 	}
 	tpdu, ins := t.tpdu, t.tpdu[1]
@@ -115,10 +116,10 @@ func (p *Processor) receiveT0(c Char) ([]Utterance, error) {
 }
 
 // answerT0 frames a response, after NULL bytes for as long as the card thinks.
-func (p *Processor) answerT0(ins byte, response []byte) (answer []Utterance) {
+func (p *Processor) answerT0(ins byte, response []byte) (answer []Answer) {
 	think, halfWait := p.cfg.Think, time.Duration(p.params.WI)*50*time.Millisecond
 	for ; think > halfWait; think -= halfWait {
-		answer = append(answer, Utterance{halfWait, []byte{0x60}})
+		answer = append(answer, Answer{halfWait, []byte{0x60}})
 	}
 	var out []byte
 	for i, b := range response[:len(response)-2] {
@@ -130,5 +131,5 @@ func (p *Processor) answerT0(ins byte, response []byte) (answer []Utterance) {
 		}
 		out = append(out, b)
 	}
-	return append(answer, Utterance{think, append(out, response[len(response)-2:]...)})
+	return append(answer, Answer{think, append(out, response[len(response)-2:]...)})
 }

@@ -14,12 +14,12 @@ const FaultNames = "corrupt, lose, cut, repeat, mute, remove"
 
 // Faults returns seeded faults for a line and for a processor card. Each message
 // on the line, and each command to the card, is hit with the given probability.
-func Faults(names []string, probability float64, seed uint64) (sim.Faults, func(apdu []byte) card.Fault, error) {
+func Faults(names []string, probability float64, seed uint64) (sim.Mishaps, func(apdu []byte) card.Mishap, error) {
 	if !(probability >= 0 && probability <= 1) {
 		return nil, nil, fmt.Errorf("a fault rate of %v is not between 0 and 1", probability)
 	}
-	var ofLine []sim.FaultKind
-	var ofCard []card.Fault
+	var ofLine []sim.MishapKind
+	var ofCard []card.Mishap
 	for _, name := range names {
 		switch strings.ToLower(strings.TrimSpace(name)) {
 		case "corrupt":
@@ -27,7 +27,7 @@ func Faults(names []string, probability float64, seed uint64) (sim.Faults, func(
 		case "lose":
 			ofLine = append(ofLine, sim.Lose)
 		case "cut":
-			ofLine = append(ofLine, sim.Cut)
+			ofLine = append(ofLine, sim.Truncate)
 		case "repeat":
 			ofLine = append(ofLine, sim.Repeat)
 		case "mute":
@@ -39,9 +39,9 @@ func Faults(names []string, probability float64, seed uint64) (sim.Faults, func(
 		}
 	}
 	rng := rand.New(rand.NewPCG(seed, 1))
-	return sim.RandomFaults(seed, probability, ofLine...), func([]byte) card.Fault {
+	return sim.RandomMishaps(seed, probability, ofLine...), func([]byte) card.Mishap {
 		if len(ofCard) == 0 || rng.Float64() >= probability {
-			return card.NoFault
+			return card.NoMishap
 		}
 		return ofCard[rng.IntN(len(ofCard))]
 	}, nil

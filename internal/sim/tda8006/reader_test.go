@@ -139,7 +139,7 @@ func TestTranscripts(t *testing.T) {
 		"too long a response": {answering(t1, strings.Repeat("00", 257)+"9000"), []string{
 			resetT1, "7E 02 000A 13 00B0000000 > 7E 05 0006 1B 5C  7E 06 0006 00 02",
 		}},
-		"a card pulled during a command": {card.Config{ATR: card.PlainT0ATR(), Fault: func([]byte) card.Fault { return card.PulledAfter }}, []string{
+		"a card pulled during a command": {card.Config{ATR: card.PlainT0ATR(), Mishap: func([]byte) card.Mishap { return card.PulledAfter }}, []string{
 			resetT0, "7E 02 000A 13 8030000004 > 7E 05 0006 1B 43  7E 06 0005 1A  7E 07 0006 00 02",
 		}},
 	} {
@@ -214,13 +214,13 @@ func FuzzReceive(f *testing.F) {
 	f.Fuzz(func(t *testing.T, atr, input []byte) {
 		frames := 0
 		h := newHost(t, card.Config{ATR: atr}, sim.Options{})
-		h.line.SetFaults(func(dir sim.Direction, m []byte) sim.Fault {
+		h.line.SetMishaps(func(dir sim.Direction, m []byte) sim.Mishap {
 			if dir == sim.ToHost && len(m) > 3 { // not the junk of a restart
 				require.Equal(t, []byte{0x7E, byte(3 + frames), byte(len(m) >> 8), byte(len(m))}, m[:4])
 				require.LessOrEqual(t, len(m), 263)
 				frames++
 			}
-			return sim.Fault{}
+			return sim.Mishap{}
 		})
 		h.write(input)
 	})

@@ -38,7 +38,7 @@ func TestDoctor(t *testing.T) {
 		"healthy":     {micro(card.New(card.Config{ATR: card.PlainT0ATR()})), 0, "ATR 3B 02 14 50"},
 		"no card":     {micro(nil), 0, "next: push a card"},
 		"wrong model": {reader(chipdrive.Config{Model: chipdrive.Extern}, sim.Options{}, nil), 1, "--allow-model"},
-		"no answer":   {reader(chipdrive.Config{}, sim.Options{Faults: sim.RandomFaults(1, 1, sim.Lose)}, nil), 1, "check the cable"},
+		"no answer":   {reader(chipdrive.Config{}, sim.Options{Mishaps: sim.RandomMishaps(1, 1, sim.Lose)}, nil), 1, "check the cable"},
 		"port in use": {taken, 1, "stop the program that has the port"},
 		"no port":     {filepath.Join(t.TempDir(), "none"), 1, "plug the device in"},
 		"a file":      {writeFile(t, ""), 1, "not a serial port"},

@@ -151,7 +151,7 @@ func TestSeveralReadersFromAFile(t *testing.T) {
 	t.Parallel()
 	twin := filepath.Join(t.TempDir(), "twin")
 	simulate(t, twin, "towitoko", "--model", "twin", "--card", "t0", "--card2", "sle4442")
-	_, stuck := ownReader(t, chipdrive.Config{}, sim.Options{Faults: sim.RandomFaults(1, 1, sim.Lose)}, nil)
+	_, stuck := ownReader(t, chipdrive.Config{}, sim.Options{Mishaps: sim.RandomMishaps(1, 1, sim.Lose)}, nil)
 	printer, err := net.Listen("tcp", anyPort)
 	require.NoError(t, err)
 	defer printer.Close()
