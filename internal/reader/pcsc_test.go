@@ -13,7 +13,7 @@ import (
 )
 
 func init() {
-	kinds = append(kinds, kind{name: "PC/SC", attach: attachDaemon, takesProcessor: true})
+	kinds = append(kinds, kind{name: "PC/SC", attach: attachDaemon, takesProcessor: true, answersAtOnce: true})
 }
 
 // daemon is a simulated pcscd with one reader.

@@ -30,6 +30,7 @@ type kind struct {
 	takesMemory    bool // SLE44xx cards
 	twoSlots       bool
 	checksLcInT1   bool // its firmware refuses a wrong Lc under T=1 too
+	answersAtOnce  bool // its simulator ignores card.Config.Think, so it is never in a command
 }
 
 // kinds is what the conformance suite runs on. Each driver appends to it from a
