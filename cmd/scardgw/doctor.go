@@ -140,6 +140,9 @@ func (d *doctor) checkReader(ctx context.Context, plan readerPlan) {
 }
 
 func readerAdvice(driver string, err error) string {
+	if advice := memoryCardAdvice(driver, err); advice != "" {
+		return advice
+	}
 	switch {
 	case errors.Is(err, engine.ErrWrongReader):
 		return "if this is the reader you mean, allow it with --allow-model; the models are micro, extern, extern2, twin, intern, kartenzwerg and kartenzwerg2"

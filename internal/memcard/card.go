@@ -110,10 +110,10 @@ func (c *Card) open(ctx context.Context, known chip) (chip, error) {
 		return detect(ctx, c.bus, c.header)
 	}
 	found, err := openAs(ctx, c.bus, c.header, c.named)
-	if err != nil {
-		return nil, fmt.Errorf("--card-type is %s, and the card's header is %X: %w", c.named, c.header, err)
+	if errors.Is(err, ErrNoAnswer) {
+		return nil, &TypeError{c.header, c.named}
 	}
-	return found, nil
+	return found, err
 }
 
 // Transmit runs an APDU at most once, and returns the data and the status word.

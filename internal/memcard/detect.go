@@ -28,6 +28,19 @@ func (e *HeaderError) Error() string {
 // Unwrap makes the error an [ErrNoAnswer].
 func (*HeaderError) Unwrap() error { return ErrNoAnswer }
 
+// TypeError means that the card does not answer as its named type would.
+type TypeError struct {
+	Header [HeaderSize]byte
+	Named  Type
+}
+
+func (e *TypeError) Error() string {
+	return fmt.Sprintf("--card-type is %s, but no such chip answers (the header is %X)", e.Named, e.Header)
+}
+
+// Unwrap makes the error an [ErrNoAnswer].
+func (*TypeError) Unwrap() error { return ErrNoAnswer }
+
 // openAs returns the chip of a type that the operator has named. It reads only
 // enough to know that such a chip answers.
 func openAs(ctx context.Context, bus Bus, header [HeaderSize]byte, t Type) (chip, error) {

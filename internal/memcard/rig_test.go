@@ -85,15 +85,7 @@ func writeAPDU(addr int, data []byte) []byte {
 }
 
 func eepromOf(card sim.Card) *chip.EEPROM {
-	switch c := card.(type) {
-	case *chip.TwoWire:
-		return &c.EEPROM
-	case *chip.ThreeWire:
-		return &c.EEPROM
-	case *chip.I2C:
-		return &c.EEPROM
-	}
-	return &card.(*chip.Phone).EEPROM
+	return card.(interface{ Contents() *chip.EEPROM }).Contents()
 }
 
 func named(name string) sim.Card {

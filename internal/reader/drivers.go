@@ -17,5 +17,6 @@ var drivers = map[string]driver{
 	"towitoko": towitokoDriver,
 	"gemcore":  gemcoreDriver,
 	"tda8006":  tda8006Driver,
+	"parport":  parportDriver,
 	"pcsc":     pcscDriver,
 }

@@ -27,6 +27,9 @@ type EEPROM struct {
 	Writes int
 }
 
+// Contents returns e, for a caller that does not know the kind of chip.
+func (e *EEPROM) Contents() *EEPROM { return e }
+
 // Pattern returns contents in which no two blocks of 256 bytes are alike.
 func Pattern(size int) []byte {
 	memory := make([]byte, size)
@@ -40,12 +43,13 @@ func Pattern(size int) []byte {
 func Blank(size int) []byte { return slices.Repeat([]byte{0xFF}, size) }
 
 var named = map[string]func() sim.Card{
-	"sle4442":   func() sim.Card { return NewSLE4442() },
-	"sle4428":   func() sim.Card { return NewSLE4428() },
-	"24c16":     func() sim.Card { return NewI2C(Pattern(2048)) },
-	"24c64":     func() sim.Card { return NewI2C(Pattern(8192)) },
-	"kvk":       func() sim.Card { return NewSLE4432(HealthCard(twoWireHeader[0])) },
-	"phonecard": func() sim.Card { return NewPhone() },
+	"sle4442":     func() sim.Card { return NewSLE4442() },
+	"sle4428":     func() sim.Card { return NewSLE4428() },
+	"24c16":       func() sim.Card { return NewI2C(Pattern(2048)) },
+	"24c64":       func() sim.Card { return NewI2C(Pattern(8192)) },
+	"kvk":         func() sim.Card { return NewSLE4432(HealthCard(twoWireHeader[0])) },
+	"phonecard":   func() sim.Card { return NewPhone() },
+	"phonecard64": func() sim.Card { return NewLargePhone() },
 }
 
 // Named returns a new card by one of [Names].

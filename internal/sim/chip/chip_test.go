@@ -7,7 +7,7 @@ import (
 )
 
 func TestNamedCardsAreFresh(t *testing.T) {
-	require.Equal(t, []string{"24c16", "24c64", "kvk", "phonecard", "sle4428", "sle4442"}, Names())
+	require.Equal(t, []string{"24c16", "24c64", "kvk", "phonecard", "phonecard64", "sle4428", "sle4442"}, Names())
 	for _, name := range Names() {
 		first, ok := Named(name)
 		require.True(t, ok)

@@ -15,6 +15,13 @@ func NewPhone() *Phone {
 	}}}
 }
 
+// NewLargePhone returns a made-up 12 DM card of 64 bytes, with 0.20 DM left.
+func NewLargePhone() *Phone {
+	memory := Blank(64)
+	copy(memory, []byte{0x1B, 0xF4, 0x3F, 0x53, 0x65, 0x13, 0x34, 0x12, 0x00, 0x00, 0x00, 0xC0, 0xF0})
+	return &Phone{EEPROM{Memory: memory}}
+}
+
 // PowerOff does nothing, as the chip keeps no state.
 func (*Phone) PowerOff() {}
 
