@@ -138,7 +138,7 @@ func (c *claims) checkLoop(e *entry) error {
 func (c *claims) ports(e *entry) error {
 	var uses []device
 	switch {
-	case e.Driver == simDriver: // each one is a device of its own
+	case e.isSimulated(): // each one is a device of its own
 	case e.Argument == "":
 		uses = append(uses, device{e.Driver + ":", e.Driver, "reader", e})
 	default:
