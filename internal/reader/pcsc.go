@@ -11,7 +11,6 @@ import (
 var pcscDriver = driver{nil, preparePCSC}
 
 func preparePCSC(_ *Pool, cfg config.Reader) (Open, error) {
-	return func(ctx context.Context) (engine.Reader, error) {
-		return pcsc.Open(ctx, pcsc.Options{Name: cfg.Argument})
-	}, pcsc.CheckSystem()
+	opts := pcsc.Options{System: pcsc.NewSystem(), Name: cfg.Argument}
+	return func(ctx context.Context) (engine.Reader, error) { return pcsc.Open(ctx, opts) }, nil
 }

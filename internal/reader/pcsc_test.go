@@ -9,6 +9,7 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/reader"
 	"scardgw/internal/reader/pcsc"
+	"scardgw/internal/reader/pcsc/socket"
 	"scardgw/internal/sim/pcscd"
 )
 
@@ -29,7 +30,8 @@ func (d daemon) Unplug() { d.Daemon.Unplug(0) }
 func (d daemon) Plug()   { d.Daemon.Plug(0) }
 
 func (d daemon) prepare(config.Reader) (reader.Open, error) {
-	return func(ctx context.Context) (engine.Reader, error) { return pcsc.Open(ctx, pcsc.Options{Dial: d.Dial}) }, nil
+	opts := pcsc.Options{System: &socket.Daemon{Dial: d.Dial}}
+	return func(ctx context.Context) (engine.Reader, error) { return pcsc.Open(ctx, opts) }, nil
 }
 
 func (d daemon) disturb(seed uint64) {

@@ -1,13 +1,10 @@
 package pcsc
 
 import (
-	"bytes"
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,7 +12,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"scardgw/engine"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/pcscd"
 	"scardgw/scard"
@@ -42,17 +38,14 @@ func (l *ledger) newCard(number byte) *card.Processor {
 	})
 }
 
-// weather runs commands through an engine, and returns how many were answered.
-func weather(t *testing.T, seed uint64, commands int) (answered int) {
+// runUnderFaults runs commands through an engine, and returns how many were answered.
+func runUnderFaults(t *testing.T, b backEnd, seed uint64, commands int) (answered int) {
 	l := &ledger{rand.New(rand.NewPCG(seed, 1)), map[uint16][][]byte{}}
 	rng := rand.New(rand.NewPCG(seed, 2))
 	d := pcscd.New(pcscd.Options{})
-	defer d.Close()
+	t.Cleanup(d.Close)
 	d.SetFaults(func(pcscd.Call) pcscd.Fault { return pcscd.Fault(max(0, l.rng.IntN(200)-195)) })
-	e := engine.New(engine.Config{Open: func(ctx context.Context) (engine.Reader, error) { return Open(ctx, Options{Dial: d.Dial}) }})
-	defer e.Close()
-	client := e.Connect(engine.Peer{})
-	defer client.Close()
+	client := serve(t, Options{System: b.reach(d)})
 
 	var sessionCard []byte
 	for id := range uint16(commands) {
@@ -68,7 +61,7 @@ func weather(t *testing.T, seed uint64, commands int) (answered int) {
 			d.Plug(0)
 		}
 		start := time.Now()
-		response, err := client.Do(t.Context(), scard.Command{Op: scard.OpData, APDU: []byte{0x00, 0xCA, byte(id >> 8), byte(id), 2}})
+		response, err := client.do(t.Context(), scard.Command{Op: scard.OpData, APDU: []byte{0x00, 0xCA, byte(id >> 8), byte(id), 2}})
 		require.Less(t, time.Since(start), 70*time.Second)
 		var ran [][]byte
 		synctest.Wait()
@@ -95,67 +88,12 @@ func weather(t *testing.T, seed uint64, commands int) (answered int) {
 }
 
 func TestUnderFaultsEachReplyIsTrueOrAnError(t *testing.T) {
-	const seeds, commands = 25, 60
+	const seeds, commands = 45, 60
 	var answered int
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) { answered += weather(t, seed, commands) })
+			synctest.Test(t, func(t *testing.T) { answered += runUnderFaults(t, backEnds[seed%3], seed, commands) })
 		})
 	}
 	assert.Greater(t, answered, seeds*commands/3)
-}
-
-// playback is a daemon that takes anything and replies with fixed bytes.
-type playback struct {
-	net.Conn
-	replies *bytes.Reader
-}
-
-func (p playback) Read(b []byte) (int, error) { return p.replies.Read(b) }
-func (playback) Write(b []byte) (int, error)  { return len(b), nil }
-func (playback) Close() error                 { return nil }
-
-func FuzzTransmitReply(f *testing.F) {
-	for _, m := range []transmitMessage{{ResponseLength: 2}, {}, {ResponseLength: 1 << 31}, {ResponseLength: 2, result: result{cardWasRemoved}}} {
-		reply, err := binary.Append(nil, binary.NativeEndian, m)
-		require.NoError(f, err)
-		f.Add(append(reply, 0x90, 0x00))
-	}
-	f.Fuzz(func(t *testing.T, reply []byte) {
-		const statusReply = "\x00\x00\x00\x00\x00\x00\x00\x00"
-		r := reader{card: 1, active: protocolT1}
-		r.client.conn = playback{replies: bytes.NewReader(append([]byte(statusReply), reply...))}
-		response, err := r.Transmit(t.Context(), []byte{0, 0, 0, 0})
-		if err != nil {
-			require.NotErrorIs(t, err, engine.ErrNotSent)
-			return
-		}
-		require.GreaterOrEqual(t, len(response), 2)
-		require.Equal(t, []uint32{uint32(len(response)), 0}, []uint32{binary.NativeEndian.Uint32(reply[24:]), binary.NativeEndian.Uint32(reply[28:])})
-		require.Equal(t, reply[32:32+len(response)], response)
-	})
-}
-
-func FuzzReaderTable(f *testing.F) {
-	f.Add([]byte("Virtual PCD 00 00"), "pcd")
-	f.Add(bytes.Repeat([]byte{0xFE}, 400), "")
-	f.Fuzz(func(t *testing.T, start []byte, part string) {
-		raw := make([]byte, 16*184)
-		copy(raw, start)
-		var table readerTable
-		_, err := binary.Decode(raw, binary.NativeEndian, &table)
-		require.NoError(t, err)
-		r := reader{client: client{conn: playback{replies: bytes.NewReader(raw)}}}
-		if r.name, err = table.choose(part); err != nil {
-			require.NotContains(t, err.Error(), "\n")
-			return
-		}
-		require.NotContains(t, r.String(), "\n")
-		state, err := r.state(t.Context())
-		if err != nil {
-			require.ErrorContains(t, err, "does not answer pcscd")
-			return
-		}
-		require.LessOrEqual(t, len(state.atr()), 33)
-	})
 }

@@ -4,7 +4,7 @@ package pcsc
 
 import (
 	"bytes"
-	"errors"
+	"context"
 	"fmt"
 	"os/exec"
 	"strings"
@@ -17,32 +17,11 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/fault"
 	"scardgw/internal/sim/card"
-	"scardgw/internal/testutil/hextest"
 	"scardgw/internal/testutil/pcscd"
 	"scardgw/scard"
 )
 
 const viccATR = "3B951381018073FF01000B"
-
-// customer is a client of the gateway. Replies are hex, or "NAK" and a code.
-type customer struct {
-	t      *testing.T
-	client *scard.Client
-}
-
-func (c customer) show(reply []byte, err error) string {
-	if nak, ok := errors.AsType[*scard.Error](err); ok {
-		return fmt.Sprintf("NAK %02X", byte(nak.Code))
-	}
-	require.NoError(c.t, err)
-	return fmt.Sprintf("%X", reply)
-}
-
-func (c customer) atr() string { return c.show(c.client.ATR(c.t.Context())) }
-
-func (c customer) send(apdu string) string {
-	return c.show(c.client.Transmit(c.t.Context(), hextest.Bytes(apdu)))
-}
 
 // t0Reader adds P3 to a bare header as a T=0 reader does, and counts how often
 // the card is reset or switched off.
@@ -75,14 +54,22 @@ func (p program) awaitReset() {
 
 func startGateway(t *testing.T, gateway string) customer {
 	pcscd.Background(t, exec.Command(gateway, "serve", "--reader", "pcsc:", "--listen", "127.0.0.1:9100"))
-	c := customer{t: t}
+	var client *scard.Client
 	pcscd.Await(t, "<nil>", func() string {
 		var err error
-		c.client, err = scard.Dial(t.Context(), "127.0.0.1:9100", nil)
+		client, err = scard.Dial(t.Context(), "127.0.0.1:9100", nil)
 		return fmt.Sprint(err)
 	})
-	t.Cleanup(func() { _ = c.client.Close() })
-	return c
+	t.Cleanup(func() { _ = client.Close() })
+	return customer{t, func(ctx context.Context, cmd scard.Command) ([]byte, error) {
+		switch cmd.Op {
+		case scard.OpATR:
+			return client.ATR(ctx)
+		case scard.OpClose:
+			return nil, client.Release(ctx)
+		}
+		return client.Transmit(ctx, cmd.APDU)
+	}}
 }
 
 func TestInteropWithVicc(t *testing.T) {
@@ -111,16 +98,16 @@ func TestInteropWithVicc(t *testing.T) {
 	assert.Len(t, file, 2*1002)
 	assert.True(t, strings.HasSuffix(file, "9000"))
 
-	other := open(t, Options{Name: "virtual pcd 00 00"})
+	other := open(t, Options{System: NewSystem(), Name: "virtual pcd 00 00"})
 	assert.ErrorIs(t, errorOf(other.tryReset()), fault.ErrReaderBusy)
-	require.NoError(t, c.client.Release(t.Context()))
+	c.release()
 	other.awaitReset()
 	assert.Equal(t, "NAK 20", c.atr())
 	require.NoError(t, other.reader.Close())
 	assert.Equal(t, viccATR, c.atr())
 
 	// The session that a removal ends learns of it when a card is back.
-	other = open(t, Options{})
+	other = open(t, Options{System: NewSystem()})
 	pull()
 	pcscd.Await(t, fmt.Sprint(engine.NoCard), func() string { return fmt.Sprint(other.status()) })
 	assert.Equal(t, "NAK 10", c.send("0084000008"))
@@ -170,15 +157,15 @@ func TestInteropWithT0Card(t *testing.T) {
 	assert.Equal(t, "63C3", c.send(askPIN), "after CT_ATR")
 	c.send(verifyPIN)
 	before := slot.resets.Load()
-	require.NoError(t, c.client.Release(t.Context()))
+	c.release()
 	pcscd.Await(t, "true", func() string { return fmt.Sprint(slot.resets.Load() > before) })
 
 	// A program that dies with a verified PIN leaves the reset to pcscd.
-	dying := open(t, Options{})
+	dying := open(t, Options{System: NewSystem()})
 	dying.awaitReset()
 	assert.Equal(t, "9000", dying.send(verifyPIN))
 	before = slot.resets.Load()
-	require.NoError(t, dying.reader.(*reader).client.conn.Close())
+	dying.reader.(*reader).conn.Close()
 	pcscd.Await(t, "true", func() string { return fmt.Sprint(slot.resets.Load() > before) })
 
 	assert.Equal(t, "NAK 22", c.send(count))

@@ -1,13 +1,13 @@
 package pcsc
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/t0"
 	"scardgw/internal/trace"
 )
@@ -16,80 +16,71 @@ var errOtherCard = errors.New("the card is off, or may have been swapped")
 
 // reader is an [engine.Reader]. It holds the card from Reset to PowerOff.
 type reader struct {
-	client client
-	name   readerName
+	conn service.Conn
+	name string
 
-	seen   bool   // Status or Reset has seen a card
-	events uint32 // the event counter at that time
+	sawCard bool   // at the last Status or Reset, and nothing has hinted at a swap since
+	events  uint16 // the event counter at that time
 
-	card   handle
-	active protocols // zero unless the card is as Reset left it
+	holdsCard bool
+	card      *activeCard // nil unless the card is as Reset left it
 }
 
-func (r *reader) String() string { return fmt.Sprintf("PC/SC reader %q", r.name.String()) }
-
-// state returns the reader's entry in pcscd's table.
-func (r *reader) state(ctx context.Context) (*readerState, error) {
-	var table readerTable
-	if err := r.client.call(ctx, promptly, cmdReaders, &table); err != nil {
-		return nil, err
-	}
-	for i := range table {
-		switch state := &table[i]; {
-		case state.Name.String() != r.name.String():
-		case state.Flags&flagUnknown != 0:
-			return nil, fmt.Errorf("%w: %s does not answer pcscd", fault.ErrUnreachable, r)
-		default:
-			return state, nil
-		}
-	}
-	return nil, fmt.Errorf("%w: pcscd no longer has %s", fault.ErrUnreachable, r)
+// activeCard is a card that is ready for commands.
+type activeCard struct {
+	atr        []byte
+	protocol   service.Protocols
+	takesTPDUs bool // APDUs need the T=0 mapping
 }
 
-// checkCard fails unless the card is as Reset left it. The handle also shows
+func (r *reader) String() string { return fmt.Sprintf("PC/SC reader %q", r.name) }
+
+// checkCard fails unless the card is as Reset left it. The connection also shows
 // what the event counter misses: a reader that was unplugged and is back.
 func (r *reader) checkCard(ctx context.Context) error {
-	if r.active == 0 {
-		return cmp.Or(r.client.broken, errOtherCard)
+	if r.card == nil {
+		return errOtherCard
 	}
-	err := r.client.call(ctx, promptly, cmdStatus, &statusMessage{Card: r.card})
+	err := r.conn.Check(ctx)
 	if err != nil {
-		r.active = 0
+		r.card, r.sawCard = nil, false
 	}
-	if errors.Is(err, cardWasRemoved) {
-		return errOtherCard // not ErrNoCard: another may be in by now
+	if errors.Is(err, fault.ErrNoCard) {
+		return errOtherCard // another may be in by now
 	}
 	return err
 }
 
 func (r *reader) Status(ctx context.Context) (engine.Presence, error) {
-	ctx, cancel := context.WithTimeout(ctx, promptly)
+	ctx, cancel := context.WithTimeout(ctx, service.QueryWait)
 	defer cancel()
-	state, err := r.state(ctx)
+	state, err := r.conn.State(ctx, r.name)
 	if err != nil {
 		return engine.NoCard, err
 	}
-	same := r.seen && state.Events == r.events
-	r.seen, r.events = state.Flags&flagPresent != 0, state.Events
-	if same && r.active != 0 {
-		if err = r.checkCard(ctx); errors.Is(err, fault.ErrUnreachable) {
-			return engine.NoCard, err
-		}
+	same := r.sawCard && state.HasCard && state.Events == r.events
+	if same && r.card != nil {
+		err = r.checkCard(ctx)
 	}
-	if r.seen && same && err == nil {
+	r.sawCard, r.events = state.HasCard, state.Events
+	switch {
+	case errors.Is(err, fault.ErrUnreachable):
+		return engine.NoCard, err
+	case same && err == nil:
 		return engine.SameCard, nil
 	}
-	if r.active = 0; r.seen {
+	r.card = nil
+	if state.HasCard {
 		return engine.NewCard, nil
 	}
 	return engine.NoCard, nil
 }
 
 func (r *reader) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
-	if len(apdu) < 4 || len(apdu) > maxAPDU {
-		return nil, fmt.Errorf("%w: pcscd carries 4 to %d bytes, not %d", fault.ErrBadAPDU, maxAPDU, len(apdu))
+	if len(apdu) < 4 || len(apdu) > service.MaxCommand {
+		return nil, fmt.Errorf("%w: PC/SC carries 4 to %d bytes, not %d", fault.ErrBadAPDU, service.MaxCommand, len(apdu))
 	}
-	if r.active == protocolT0 {
+	if r.card != nil && r.card.takesTPDUs {
 		return t0.Transmit(ctx, r.exchangeTPDU, apdu)
 	}
 	return r.exchange(ctx, apdu)
@@ -106,44 +97,51 @@ func (r *reader) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error)
 func (r *reader) exchange(ctx context.Context, command []byte) ([]byte, error) {
 	// A failed transmit never says whether the card got the command, so ask first.
 	if err := r.checkCard(ctx); err != nil {
-		if state, stateErr := r.state(ctx); stateErr == nil && state.Flags&flagPresent == 0 {
-			err = fault.ErrNoCard
-		}
-		return nil, fault.NotSent(err)
+		return nil, fault.NotSent(r.explainLostCard(ctx, err))
 	}
-	trace.Bytes(ctx, "to pcscd", command[:4], command[4:])
-	response, err := r.client.transmit(ctx, r.card, r.active, command)
+	trace.Bytes(ctx, "to PC/SC", command[:4], command[4:])
+	response, err := r.conn.Transmit(ctx, r.card.protocol, command)
 	if err == nil && len(response) < 2 {
 		// vpcd reports a card that is pulled during a command as a success.
 		err = errors.New("the response has no status word; the card may have been pulled out")
 	}
 	if err != nil {
-		r.active = 0
+		r.card = nil
 		return nil, fmt.Errorf("exchanging with the card: %w", err)
 	}
-	trace.Bytes(ctx, "from pcscd", nil, response)
+	trace.Bytes(ctx, "from PC/SC", nil, response)
 	return response, nil
+}
+
+// explainLostCard returns the plainest cause of a failed checkCard.
+func (r *reader) explainLostCard(ctx context.Context, cause error) error {
+	state, err := r.conn.State(ctx, r.name)
+	switch {
+	case err != nil:
+		return err
+	case !state.HasCard:
+		return fault.ErrNoCard
+	}
+	return cause
 }
 
 // PowerOff also frees the card for other programs.
 func (r *reader) PowerOff(ctx context.Context) error {
-	card := r.card
-	r.card, r.active = 0, 0
-	if card == 0 {
+	if !r.holdsCard {
 		return nil
 	}
+	r.holdsCard, r.card = false, nil
 	trace.Step(ctx, "releasing the card")
-	if err := r.client.call(ctx, powerWait, cmdDisconnect, &disconnectMessage{Card: card, Action: unpowerCard}); err != nil {
-		// The card may still know a PIN. Hanging up has pcscd reset it.
-		return r.client.fail(fmt.Errorf("switching the card off: %w", err))
+	if err := r.conn.Disconnect(ctx); err != nil {
+		return fmt.Errorf("switching the card off: %w", err)
 	}
 	return nil
 }
 
 func (r *reader) Close() error {
-	ctx, cancel := context.WithTimeout(context.Background(), promptly)
+	ctx, cancel := context.WithTimeout(context.Background(), service.QueryWait)
 	defer cancel()
-	_ = r.PowerOff(ctx) // failing that, the hang-up resets the card
-	_ = r.client.fail(errors.New("the connection to pcscd is closed"))
+	_ = r.PowerOff(ctx) // failing that, closing resets the card
+	r.conn.Close()
 	return nil
 }

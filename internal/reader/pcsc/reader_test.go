@@ -1,10 +1,9 @@
 package pcsc
 
 import (
-	"bytes"
 	"context"
-	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -15,103 +14,11 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/pcscd"
 	"scardgw/internal/testutil/hextest"
 	"scardgw/internal/trace"
-)
-
-const (
-	verifyPIN = "00200000 04 31323334"
-	askPIN    = "00200000"
-	count     = "80300000 04"
-)
-
-// desk is a simulated daemon with a card, and the gateway's connection to it.
-type desk struct {
-	*pcscd.Daemon
-	program
-	card *card.Processor
-}
-
-// program is one user of the daemon.
-type program struct {
-	t      *testing.T
-	reader engine.Reader
-}
-
-func atDesk(t *testing.T, cfg card.Config, f func(*testing.T, *desk)) {
-	synctest.Test(t, func(t *testing.T) {
-		d := &desk{Daemon: pcscd.New(pcscd.Options{}), card: card.New(cfg)}
-		defer d.Close()
-		d.Insert(0, d.card)
-		d.program = open(t, Options{Dial: d.Dial})
-		f(t, d)
-	})
-}
-
-func open(t *testing.T, opts Options) program {
-	r, err := Open(t.Context(), opts)
-	require.NoError(t, err)
-	return program{t, r}
-}
-
-func (d *desk) another() program { return open(d.t, Options{Dial: d.Dial}) }
-
-// fail applies a fault to every call of one kind.
-func (d *desk) fail(call pcscd.Call, f pcscd.Fault) {
-	d.SetFaults(func(c pcscd.Call) pcscd.Fault {
-		if c == call {
-			return f
-		}
-		return pcscd.NoFault
-	})
-}
-
-// knowsPIN asks the card itself.
-func (d *desk) knowsPIN() (knows bool) {
-	synctest.Wait()
-	d.Inspect(func() {
-		response, _ := d.card.Exchange(hextest.Bytes(askPIN + "00")) // a card that is off knows nothing
-		knows = bytes.Equal(response, []byte{0x90, 0x00})
-	})
-	return knows
-}
-
-func (p program) tryReset() (string, error) {
-	giveUp := time.Now().Add(3800 * time.Millisecond)
-	atr, err := p.reader.Reset(p.t.Context(), giveUp)
-	assert.False(p.t, time.Now().After(giveUp))
-	return fmt.Sprintf("%X", atr), err
-}
-
-func (p program) try(apdu string) (string, error) {
-	ctx, cancel := context.WithTimeout(p.t.Context(), time.Minute)
-	defer cancel()
-	response, err := p.reader.Transmit(ctx, hextest.Bytes(apdu))
-	return fmt.Sprintf("%X", response), err
-}
-
-func (p program) must(s string, err error) string {
-	p.t.Helper()
-	require.NoError(p.t, err)
-	return s
-}
-
-func (p program) reset() string           { p.t.Helper(); return p.must(p.tryReset()) }
-func (p program) send(apdu string) string { p.t.Helper(); return p.must(p.try(apdu)) }
-
-func (p program) status() engine.Presence {
-	presence, err := p.reader.Status(p.t.Context())
-	require.NoError(p.t, err)
-	return presence
-}
-
-func errorOf[T any](_ T, err error) error { return err }
-
-var (
-	t0Card = card.Config{ATR: card.PlainT0ATR()}
-	t1Card = card.Config{ATR: card.ZebraATR()}
 )
 
 func TestT0(t *testing.T) {
@@ -139,16 +46,41 @@ func TestT1(t *testing.T) {
 }
 
 func TestFirstProtocolOfTheColdATRIsUsed(t *testing.T) {
-	atDesk(t, card.Config{ATR: hextest.Bytes("3B 80 80 01 01"), PPS: card.PPSIgnore}, func(t *testing.T, d *desk) {
+	atDesk(t, card.Config{ATR: hextest.Bytes("3B 90 11 80 01 00")}, func(t *testing.T, d *desk) {
 		d.reset()
 		assert.Equal(t, "6101", d.send("80EE0000 01 AB 00"))
 	})
 	atDesk(t, card.Config{ATR: card.PlainT0ATR(), WarmATR: card.ZebraATR()}, func(t *testing.T, d *desk) {
 		d.reset()
-		d.fail(pcscd.Transmit, pcscd.DropBefore) // which leaves the card after a warm reset
-		require.Error(t, errorOf(d.try(count)))
+		d.fail(pcscd.Disconnect, pcscd.DropBefore) // which leaves the card after a warm reset
+		require.NoError(t, d.reader.Close())
+		d.SetFaults(nil)
 		synctest.Wait()
 		assert.Equal(t, "3B021450", d.another().reset())
+	})
+}
+
+func TestContactlessCardGetsCommandsAsTheyWereSent(t *testing.T) {
+	for _, refusesT0 := range []bool{false, true} {
+		echo := card.Config{ATR: hextest.Bytes("3B8180018080"), App: func(apdu []byte) []byte { return slices.Concat(apdu, []byte{0x91, 0x00}) }}
+		atDeskWith(t, pcscd.Options{RefusesT0: refusesT0}, func() sim.Card { return card.New(echo) }, func(t *testing.T, d *desk) {
+			assert.Equal(t, "3B8180018080", d.reset())
+			for _, apdu := range []string{"905A00000301020300", "00D6000000012C" + strings.Repeat("5A", 300)} {
+				assert.Equal(t, apdu+"9100", d.send(apdu))
+			}
+		})
+	}
+}
+
+func TestOtherProtocolIsUsedIfTheFirstIsRefused(t *testing.T) {
+	atDesk(t, card.Config{ATR: hextest.Bytes("3B 80 80 01 01"), PPS: card.PPSIgnore}, func(t *testing.T, d *desk) {
+		d.reset()
+		assert.Equal(t, "6101", d.send("80EE0000 01 AB 00"), "a contact card with a contactless card's ATR")
+	})
+	both := func() sim.Card { return card.New(card.Config{ATR: hextest.Bytes("3B 90 11 80 01 00")}) }
+	atDeskWith(t, pcscd.Options{RefusesT0: true}, both, func(t *testing.T, d *desk) {
+		d.reset()
+		assert.Equal(t, "AB9000", d.send("80EE0000 01 AB 00"))
 	})
 }
 
@@ -188,6 +120,7 @@ func TestPINDoesNotSurvive(t *testing.T) {
 		"a dropped connection": func(d *desk) {
 			d.fail(pcscd.Disconnect, pcscd.DropBefore)
 			assert.ErrorIs(d.t, d.reader.PowerOff(d.t.Context()), fault.ErrUnreachable)
+			assert.NoError(d.t, d.reader.Close())
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -204,11 +137,11 @@ func TestPINDoesNotSurvive(t *testing.T) {
 
 func TestPINThatAnotherProgramLeftIsCleared(t *testing.T) {
 	atDesk(t, t1Card, func(t *testing.T, d *desk) {
-		other := d.another()
-		other.reset()
-		other.send(verifyPIN)
-		r := other.reader.(*reader)
-		require.NoError(t, r.client.call(t.Context(), promptly, cmdDisconnect, &disconnectMessage{Card: r.card}))
+		other := d.Library(pcscd.MacOS)
+		context, _ := other.EstablishContext()
+		handle, _ := other.Connect(context, "Simulated Reader 00 00", 2, 2)
+		other.Transmit(handle, 2, hextest.Bytes(verifyPIN))
+		require.Zero(t, other.Disconnect(handle, 0))
 		require.True(t, d.knowsPIN())
 		d.reset()
 		assert.False(t, d.knowsPIN())
@@ -220,7 +153,9 @@ func TestPresence(t *testing.T) {
 		assert.Equal(t, engine.NewCard, d.status())
 		assert.Equal(t, engine.SameCard, d.status())
 		d.Insert(0, d.card)
-		assert.Equal(t, engine.NewCard, d.status(), "a swap between two polls")
+		if d.backEnd.name != onMacOS.name { // it counts no insertions
+			assert.Equal(t, engine.NewCard, d.status(), "a swap between two polls")
+		}
 
 		d.reset()
 		assert.Equal(t, engine.SameCard, d.status())
@@ -271,7 +206,7 @@ func TestLostDaemonOrReader(t *testing.T) {
 				p.reset()
 				assert.Equal(t, "63C3", p.send(askPIN))
 				d.Unplug(0)
-				assert.ErrorContains(t, errorOf(p.reader.Status(t.Context())), "no longer has")
+				assert.ErrorIs(t, errorOf(p.reader.Status(t.Context())), fault.ErrUnreachable)
 			})
 		})
 	}
@@ -286,7 +221,7 @@ func TestSilentDaemon(t *testing.T) {
 		start := time.Now()
 		assert.ErrorIs(t, errorOf(d.reader.Status(t.Context())), fault.ErrUnreachable)
 		assert.Less(t, time.Since(start), 2*time.Second)
-		assert.ErrorIs(t, errorOf(Open(t.Context(), Options{Dial: d.Dial})), fault.ErrUnreachable)
+		assert.ErrorIs(t, errorOf(Open(t.Context(), d.options())), fault.ErrUnreachable)
 	})
 }
 
@@ -300,7 +235,7 @@ func TestLateReplyNeverAnswersALaterCall(t *testing.T) {
 		time.Sleep(2 * time.Second)
 		assert.False(t, d.knowsPIN())
 		d.SetFaults(func(pcscd.Call) pcscd.Fault {
-			t.Error("the socket was used again")
+			t.Error("the connection was used again")
 			return pcscd.NoFault
 		})
 		assert.ErrorIs(t, errorOf(d.try(count)), fault.ErrUnreachable)
@@ -315,7 +250,7 @@ func TestTraceShowsHeadersAndNoData(t *testing.T) {
 		d.reset()
 		forced := trace.With(t.Context(), slog.New(slog.NewTextHandler(&log, nil)), trace.Options{Force: true})
 		require.NoError(t, errorOf(d.reader.Transmit(forced, hextest.Bytes("80EE0000 03 C0FFEE 00"))))
-		assert.Regexp(t, `to pcscd.* header=80EE0000 length=5 .*\n.*from pcscd.* length=5 `, log.String())
+		assert.Regexp(t, `to PC/SC.* header=80EE0000 length=5 .*\n.*from PC/SC.* length=5 `, log.String())
 		assert.NotContains(t, log.String(), "C0FFEE")
 	})
 }

@@ -1,6 +1,7 @@
 package pcscd
 
 import (
+	"bufio"
 	"encoding/binary"
 	"io"
 	"net"
@@ -8,15 +9,15 @@ import (
 )
 
 const (
-	tableEntries = 16
-	entrySize    = 184
-	nameSize     = 128
-	bufferSize   = 65548
+	entrySize  = 184
+	nameSize   = 128
+	bufferSize = 65548
 )
 
 // bodySizes is the only size that the daemon accepts for each request.
 var bodySizes = map[Call]uint32{
-	Establish: 12, Connect: 152, Reconnect: 24, Disconnect: 12, Transmit: 32, Status: 8, Version: 12, Readers: 0,
+	Establish: 12, Connect: 152, Reconnect: 24, Disconnect: 12, Transmit: 32, Status: 8, Version: 12,
+	Readers: 0, TableSize: 0, WholeTable: 0,
 }
 
 // words is a C structure of 32-bit fields.
@@ -33,9 +34,10 @@ func (w words) with(result uint32) words {
 
 // client is one connection.
 type client struct {
-	daemon *Daemon
-	conn   net.Conn
-	killed chan struct{}
+	daemon   *Daemon
+	conn     net.Conn
+	requests *bufio.Reader // takes in a whole write, as a socket's buffer does
+	stopped  <-chan struct{}
 
 	// Guarded by daemon.mu.
 	greeted bool
@@ -45,6 +47,9 @@ type client struct {
 
 func (c *client) serve() {
 	defer c.leave()
+	if !c.admit() {
+		return
+	}
 	for {
 		call, body, apdu, ok := c.receive()
 		if !ok {
@@ -61,16 +66,30 @@ func (c *client) serve() {
 				reply, took = c.run(call, body, apdu)
 			}
 		})
-		if reply == nil || !c.wait(took) || !c.answer(reply, fault) {
+		if reply == nil || !sleep(took, c.stopped) || !c.answer(reply, fault) {
 			return
 		}
 	}
 }
 
+// admit waits for the daemon's start, and asks polkit.
+func (c *client) admit() bool {
+	_, _ = c.requests.Peek(1) // an error shows again in receive
+	var readyAt time.Time
+	var denied bool
+	c.daemon.Inspect(func() {
+		readyAt, denied = c.daemon.readyAt, c.daemon.denies
+		if denied {
+			c.daemon.logLines += 2
+		}
+	})
+	return sleep(time.Until(readyAt), c.stopped) && !denied
+}
+
 func (c *client) receive() (call Call, body words, apdu []byte, ok bool) {
 	read := func(n uint32) words {
 		b := make(words, n)
-		_, err := io.ReadFull(c.conn, b)
+		_, err := io.ReadFull(c.requests, b)
 		ok = err == nil
 		return b
 	}
@@ -79,7 +98,8 @@ func (c *client) receive() (call Call, body words, apdu []byte, ok bool) {
 	if size, known := bodySizes[call]; !ok || !known || size != header.get(0) {
 		return 0, nil, nil, false
 	}
-	if body = read(header.get(0)); ok && call == Transmit {
+	body = read(header.get(0))
+	if ok && call == Transmit {
 		if body.get(3) > bufferSize {
 			return 0, nil, nil, false
 		}
@@ -88,15 +108,16 @@ func (c *client) receive() (call Call, body words, apdu []byte, ok bool) {
 	return call, body, apdu, ok
 }
 
-// wait lets a card work. A client that hangs up meanwhile still holds it.
-func (c *client) wait(d time.Duration) bool {
-	if d == 0 {
+// sleep reports whether d passed before the daemon stopped. A client that hangs
+// up while its card works still holds the card.
+func sleep(d time.Duration, stopped <-chan struct{}) bool {
+	if d <= 0 {
 		return true
 	}
 	select {
 	case <-time.After(d):
 		return true
-	case <-c.killed:
+	case <-stopped:
 		return false
 	}
 }
@@ -115,16 +136,10 @@ func (c *client) answer(reply []byte, fault Fault) bool {
 	return false
 }
 
-// leave resets a card that the client held exclusively, and leaves a shared
-// one as it is.
 func (c *client) leave() {
 	c.daemon.Inspect(func() {
 		for _, h := range c.handles {
-			if h.exclusive && h.result == success {
-				h.disconnect(resetCard)
-			} else {
-				h.disconnect(leaveCard)
-			}
+			h.abandon()
 		}
 		delete(c.daemon.clients, c)
 	})
@@ -136,21 +151,17 @@ func (c *client) run(call Call, body words, apdu []byte) ([]byte, time.Duration)
 	d := c.daemon
 	switch {
 	case call == Version:
-		c.greeted = body.get(0) == 4 && body.get(1) == d.minor
-		body.set(0, 4)
-		body.set(1, d.minor)
-		if !c.greeted {
-			return body.with(serviceStopped), 0
-		}
-		return body.with(success), 0
+		return body.with(c.greet(body)), 0
 	case !c.greeted:
 		return nil, 0
 	case call == Readers:
-		table := make([]byte, tableEntries*entrySize)
-		for i, r := range d.readers {
-			r.describe(table[i*entrySize:])
-		}
-		return table, 0
+		return d.table(d.opts.TableSize), 0
+	case call >= TableSize && d.opts.Minor < 6:
+		return nil, 0
+	case call == TableSize:
+		return binary.NativeEndian.AppendUint32(nil, uint32(len(d.readers)+1)), 0
+	case call == WholeTable:
+		return d.table(len(d.readers) + 1), 0 // with an unused entry
 	case call == Establish:
 		d.lastID++
 		c.context = d.lastID
@@ -180,6 +191,29 @@ func (c *client) run(call Call, body words, apdu []byte) ([]byte, time.Duration)
 	}
 	body.set(6, uint32(len(response)))
 	return append(body.with(result), response...), took
+}
+
+func (c *client) greet(body words) uint32 {
+	opts, offered := c.daemon.opts, body.get(1)
+	if offered != opts.Minor {
+		c.daemon.logLines += 3
+	}
+	olderButKnown := opts.AcceptsOlder && offered >= 4 && offered < opts.Minor
+	c.greeted = body.get(0) == 4 && (offered == opts.Minor || olderButKnown)
+	body.set(0, 4)
+	body.set(1, opts.Minor)
+	if !c.greeted {
+		return serviceStopped
+	}
+	return success
+}
+
+func (d *Daemon) table(entries int) []byte {
+	table := make([]byte, entries*entrySize)
+	for i, r := range d.readers[:min(entries, len(d.readers))] {
+		r.describe(table[i*entrySize:])
+	}
+	return table
 }
 
 func (c *client) connect(body words) uint32 {

@@ -1,29 +1,57 @@
 // Package pcscd simulates pcsc-lite's daemon, with readers that hold simulated
 // cards. It speaks the daemon's socket protocol and, like the real one, hangs up
 // on a client that breaks it. Over [Daemon.Dial] it runs under testing/synctest.
+// A [Library] offers the same readers as Windows or macOS would.
 package pcscd
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"sync"
+	"time"
 
 	"scardgw/internal/sim"
 )
 
 // Options describe a daemon.
 type Options struct {
-	// Readers are the names of at most 16 readers. The default is one reader.
+	// Readers are the readers' names. The default is one reader.
 	Readers []string
-	// Minor is the one version 4.x that the daemon accepts. The default is 4.
+	// Firmware, if set, lets the readers drive memory cards. It returns nil for
+	// a card that they cannot.
+	Firmware func(sim.Card) Emulation
+	// RefusesT0 is true of readers that have only T=1.
+	RefusesT0 bool
+	// NewCardInUse is how long other software has each card that is inserted.
+	NewCardInUse time.Duration
+
+	// Minor is the daemon's version 4.x. The default is 4.
 	Minor uint32
+	// AcceptsOlder makes it accept clients from 4.4 on, as since release 2.4.1.
+	AcceptsOlder bool
+	// TableSize is the length of the table of readers up to 4.5. The default is 16.
+	TableSize int
+	// StartTime is how long clients wait after a start, as under socket activation.
+	StartTime time.Duration
+}
+
+// Emulation is a memory card behind a reader's firmware, which poses as a
+// processor card.
+type Emulation interface {
+	sim.Card
+	// Reset powers the card, and returns the ATR that the reader makes up.
+	Reset() []byte
+	// Exchange answers a command to the reader.
+	Exchange(command []byte) ([]byte, error)
 }
 
 // Daemon is a simulated pcscd. It is safe for concurrent use.
 type Daemon struct {
-	minor   uint32
+	opts    Options
 	serving sync.WaitGroup
 
 	mu      sync.Mutex
@@ -31,16 +59,24 @@ type Daemon struct {
 	clients map[*client]struct{} // nil while the daemon is stopped
 	lastID  uint32               // of contexts and handles
 	faults  Faults
+
+	readyAt          time.Time
+	starts           int
+	lastReaderLosses int // how often the last reader was unplugged
+	denies           bool
+	logLines         int
+	stopped          chan struct{} // closed when this run of the daemon ends
 }
 
 // New returns a running daemon with empty readers. The caller must Close it.
 func New(opts Options) *Daemon {
-	d := &Daemon{minor: cmp.Or(opts.Minor, 4)}
+	opts.Minor, opts.TableSize = cmp.Or(opts.Minor, 4), cmp.Or(opts.TableSize, 16)
 	if opts.Readers == nil {
 		opts.Readers = []string{"Simulated Reader 00 00"}
 	}
-	for _, name := range opts.Readers[:min(len(opts.Readers), tableEntries)] {
-		d.readers = append(d.readers, &reader{name: name})
+	d := &Daemon{opts: opts}
+	for _, name := range opts.Readers {
+		d.readers = append(d.readers, &reader{name: name, opts: &d.opts})
 	}
 	d.Restart()
 	return d
@@ -62,7 +98,7 @@ func (d *Daemon) Attach(conn net.Conn) error {
 	if d.clients == nil {
 		return errors.Join(errors.New("the simulated pcscd is not running"), conn.Close())
 	}
-	c := &client{daemon: d, conn: conn, killed: make(chan struct{}), handles: map[uint32]*handle{}}
+	c := &client{daemon: d, conn: conn, requests: bufio.NewReader(conn), stopped: d.stopped, handles: map[uint32]*handle{}}
 	d.clients[c] = struct{}{}
 	d.serving.Go(c.serve)
 	return nil
@@ -71,8 +107,10 @@ func (d *Daemon) Attach(conn net.Conn) error {
 // Close stops the daemon, which drops every client.
 func (d *Daemon) Close() {
 	d.Inspect(func() {
+		if d.clients != nil {
+			close(d.stopped)
+		}
 		for c := range d.clients {
-			close(c.killed)
 			_ = c.conn.Close() // the client sees the same either way
 		}
 		d.clients = nil
@@ -85,7 +123,9 @@ func (d *Daemon) Close() {
 func (d *Daemon) Restart() {
 	d.Close()
 	d.Inspect(func() {
-		d.clients = map[*client]struct{}{}
+		d.clients, d.stopped = map[*client]struct{}{}, make(chan struct{})
+		d.starts++
+		d.readyAt = time.Now().Add(d.opts.StartTime)
 		for _, r := range d.readers {
 			r.forget()
 		}
@@ -93,7 +133,7 @@ func (d *Daemon) Restart() {
 }
 
 // Insert puts a card into a reader, counted from 0, in place of any other. Nil
-// empties the reader. Only a processor card answers a reset.
+// empties the reader. A memory card answers only through [Options.Firmware].
 func (d *Daemon) Insert(reader int, card sim.Card) {
 	d.Inspect(func() { d.readers[reader].insert(card) })
 }
@@ -103,11 +143,27 @@ func (d *Daemon) Unplug(reader int) {
 	d.Inspect(func() {
 		d.readers[reader].forget()
 		d.readers[reader].unplugged = true
+		if len(d.plugged()) == 0 {
+			d.lastReaderLosses++
+		}
 	})
+}
+
+func (d *Daemon) plugged() []*reader {
+	return slices.DeleteFunc(slices.Clone(d.readers), func(r *reader) bool { return r.unplugged })
 }
 
 // Plug brings a reader back.
 func (d *Daemon) Plug(reader int) { d.Inspect(func() { d.readers[reader].unplugged = false }) }
+
+// Deny has polkit refuse new clients, or admit them again.
+func (d *Daemon) Deny(denies bool) { d.Inspect(func() { d.denies = denies }) }
+
+// LogLines counts what pcscd would have logged about other versions and refused clients.
+func (d *Daemon) LogLines() (n int) {
+	d.Inspect(func() { n = d.logLines })
+	return n
+}
 
 // SetFaults replaces the daemon's faults. Nil means none.
 func (d *Daemon) SetFaults(faults Faults) { d.Inspect(func() { d.faults = faults }) }
@@ -133,9 +189,11 @@ const (
 	Status     Call = 0x0B
 	Version    Call = 0x11
 	Readers    Call = 0x12
+	TableSize  Call = 0x16
+	WholeTable Call = 0x17
 )
 
-// Fault is what befalls a request. A socket loses or changes no single bytes.
+// Fault is injected into a request. A socket loses or changes no single bytes.
 type Fault uint8
 
 // The faults of a daemon. Those of a card are in package card.

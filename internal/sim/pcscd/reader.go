@@ -21,6 +21,9 @@ const (
 	protoMismatch      = 0x8010000F
 	invalidValue       = 0x80100011
 	notTransacted      = 0x80100016
+	commError          = 0x80100013
+	noService          = 0x8010001D
+	noReaders          = 0x8010002E
 	serviceStopped     = 0x8010001E
 	unresponsiveCard   = 0x80100066
 	unpoweredCard      = 0x80100067
@@ -41,13 +44,16 @@ const (
 const muteAfter = time.Second
 
 type reader struct {
-	name      string
-	unplugged bool
-	card      sim.Card
-	events    uint32
-	atr       []byte // nil while the card is off
-	protocol  uint32 // 1 for T=0, 2 for T=1, 0 until one is chosen
-	users     []*handle
+	name       string
+	opts       *Options
+	unplugged  bool
+	card       sim.Card
+	coldATR    []byte    // read when the card came in
+	inUseUntil time.Time // by software that is no client
+	events     uint32
+	atr        []byte // nil while the card is off
+	protocol   uint32 // 1 for T=0, 2 for T=1, 0 until one is chosen
+	users      []*handle
 }
 
 // handle is a client's connection to a card.
@@ -79,21 +85,33 @@ func (r *reader) describe(entry words) {
 	default:
 		entry.set(1, 0x34)
 	}
-	if entry.set(2, uint32(len(r.users))); r.heldExclusively() {
+	entry.set(2, uint32(r.userCount()))
+	if r.heldExclusively() {
 		entry.set(2, 0xFFFFFFFF)
 	}
-	// pcscd reads the ATR of every new card, and shows it while the card is off.
-	atr := r.atr
-	if p, ok := r.card.(*card.Processor); ok && atr == nil {
-		atr = p.Config().ATR
-	}
-	entry.set(12, uint32(copy(entry[12:12+33], atr)))
+	entry.set(12, uint32(copy(entry[12:12+33], r.shownATR())))
 	entry.set(13, r.protocol)
+}
+
+// shownATR is there even while the card is off.
+func (r *reader) shownATR() []byte {
+	if r.atr == nil {
+		return r.coldATR
+	}
+	return r.atr
+}
+
+func (r *reader) userCount() int {
+	if time.Now().Before(r.inUseUntil) {
+		return len(r.users) + 1
+	}
+	return len(r.users)
 }
 
 func (r *reader) heldExclusively() bool { return len(r.users) > 0 && r.users[0].exclusive }
 
-func (r *reader) tell(result uint32) {
+// markUsers sets what every handle's next call returns.
+func (r *reader) markUsers(result uint32) {
 	for _, h := range r.users {
 		if h.result != wasRemoved || result != wasReset {
 			h.result = result
@@ -104,18 +122,33 @@ func (r *reader) tell(result uint32) {
 // forget returns the reader to its state when the daemon first finds it.
 func (r *reader) forget() {
 	r.powerOff()
-	r.tell(invalidValue)
+	r.markUsers(invalidValue)
 	r.events, r.users = 0, nil
 }
 
 func (r *reader) insert(c sim.Card) {
 	if r.card != nil {
 		r.powerOff()
-		r.tell(wasRemoved)
+		r.markUsers(wasRemoved)
 		r.events++
 	}
-	if r.card = c; c != nil {
-		r.events++
+	r.card, r.coldATR = c, nil
+	if c == nil {
+		return
+	}
+	r.events++
+	r.inUseUntil = time.Now().Add(r.opts.NewCardInUse)
+	if p, ok := c.(*card.Processor); ok {
+		r.coldATR = p.Config().ATR
+	} else if r.opts.Firmware != nil {
+		r.emulate(r.opts.Firmware(c))
+	}
+}
+
+func (r *reader) emulate(e Emulation) {
+	if e != nil {
+		r.card, r.coldATR = e, e.Reset()
+		e.PowerOff()
 	}
 }
 
@@ -129,8 +162,9 @@ func (r *reader) powerOff() {
 // reset reports whether the card answered. It is a warm reset if it has power.
 func (r *reader) reset() bool {
 	r.atr, r.protocol = nil, 0
-	if p, ok := r.card.(*card.Processor); ok {
-		if atr := p.Reset(); len(atr) >= 2 {
+	if answering, ok := r.card.(interface{ Reset() []byte }); ok {
+		atr := answering.Reset()
+		if len(atr) >= 2 {
 			r.atr = atr
 		}
 	}
@@ -145,12 +179,22 @@ func (r *reader) choose(accepted uint32) uint32 {
 		}
 		return success
 	}
-	p := r.card.(*card.Processor) // no other card has an ATR
+	p, isProcessor := r.card.(*card.Processor)
+	if !isProcessor {
+		if accepted&1 == 0 {
+			return protoMismatch
+		}
+		r.protocol = 1
+		return success
+	}
 	params := p.Params()
 	for _, t := range []int{1, 0} {
 		possible := t == params.Protocol || !params.Specific && slices.Contains(params.Offered, t)
 		if !possible || accepted&(1<<t) == 0 {
 			continue
+		}
+		if t == 0 && r.opts.RefusesT0 {
+			return unresponsiveCard
 		}
 		request := []byte{0xFF, byte(t), 0xFF ^ byte(t)}
 		if t != params.Protocol && !slices.Equal(p.Negotiate(request), request) {
@@ -167,7 +211,7 @@ func (r *reader) connect(share, accepted uint32) (*handle, uint32) {
 	switch {
 	case share != shareExclusive && share != shareShared:
 		return nil, invalidValue
-	case r.heldExclusively(), share == shareExclusive && len(r.users) > 0:
+	case r.heldExclusively(), share == shareExclusive && r.userCount() > 0:
 		return nil, sharingViolation
 	case r.card == nil:
 		return nil, noSmartcard
@@ -194,7 +238,7 @@ func (h *handle) reconnect(accepted, action uint32) uint32 {
 		r.powerOff()
 	}
 	if action != leaveCard {
-		r.tell(wasReset)
+		r.markUsers(wasReset)
 		r.reset()
 	}
 	if r.atr == nil {
@@ -215,16 +259,26 @@ func (h *handle) disconnect(action uint32) {
 	r.users = slices.DeleteFunc(r.users, func(user *handle) bool { return user == h })
 	switch action {
 	case resetCard:
-		r.tell(wasReset)
+		r.markUsers(wasReset)
 		r.reset()
 	case unpowerCard:
-		r.tell(wasReset)
+		r.markUsers(wasReset)
 		r.powerOff()
+	}
+}
+
+// abandon resets a card that was held exclusively, and leaves a shared one as it is.
+func (h *handle) abandon() {
+	if h.exclusive && h.result == success {
+		h.disconnect(resetCard)
+	} else {
+		h.disconnect(leaveCard)
 	}
 }
 
 func (h *handle) transmit(protocol uint32, command []byte) (response []byte, took time.Duration, result uint32) {
 	r := h.reader
+	p, isProcessor := r.card.(*card.Processor)
 	switch {
 	case h.result != success:
 		return nil, 0, h.result
@@ -232,13 +286,17 @@ func (h *handle) transmit(protocol uint32, command []byte) (response []byte, too
 		return nil, 0, invalidParameter
 	case protocol != r.protocol:
 		return nil, 0, protoMismatch
+	case !isProcessor: // the firmware takes whole APDUs
 	case protocol == 1 && len(command) == 4:
 		command = append(command, 0)
 	case protocol == 1 && len(command) > 5 && len(command) != 5+int(command[4]):
 		return nil, 0, notTransacted // the reader takes TPDUs
 	}
-	p := r.card.(*card.Processor) // a handle goes stale when its card leaves
-	response, err := p.Exchange(command)
+	if isProcessor {
+		took = p.Config().Think
+	}
+	// A handle goes stale when its card leaves, so this is a card that answers.
+	response, err := r.card.(Emulation).Exchange(command)
 	switch {
 	case errors.Is(err, card.ErrPulled):
 		r.insert(nil)
@@ -246,5 +304,5 @@ func (h *handle) transmit(protocol uint32, command []byte) (response []byte, too
 	case err != nil:
 		return nil, muteAfter, notTransacted
 	}
-	return response, p.Config().Think, success
+	return response, took, success
 }

@@ -1,9 +1,11 @@
-package pcsc
+package socket
 
 import (
 	"bytes"
+	"encoding/binary"
 
 	"scardgw/internal/iso7816"
+	"scardgw/internal/reader/pcsc/service"
 )
 
 // pcscd's messages are C structures in the machine's byte order. A request is
@@ -20,24 +22,17 @@ const (
 	cmdTransmit   command = 0x09
 	cmdStatus     command = 0x0B
 	cmdVersion    command = 0x11
-	cmdReaders    command = 0x12 // the request is empty, the reply a readerTable
+
+	// These requests are empty.
+	cmdFixedTable command = 0x12 // the reply is as many tableEntry as pcscd was built for
+	cmdTableSize  command = 0x16 // since protocol 4.6; the reply is a number of entries
+	cmdWholeTable command = 0x17 // since protocol 4.6; the reply is that many tableEntry
 )
 
 const (
 	scopeSystem    = 2
 	shareExclusive = 1
 	unpowerCard    = 2
-
-	// maxAPDU is pcscd's buffer. It hangs up on a client that sends more.
-	maxAPDU = 65548
-)
-
-// protocols is a set of transmission protocols.
-type protocols uint32
-
-const (
-	protocolT0 protocols = 1 << iso7816.T0
-	protocolT1 protocols = 1 << iso7816.T1
 )
 
 // handle names a connection to a card. Zero is none.
@@ -46,10 +41,21 @@ type handle uint32
 // message is a pointer to one of the structures below.
 type message interface{ err() error }
 
-// result ends every structure.
-type result struct{ Code code }
+// request frames a command. Its message may be nil.
+func request(cmd command, m message) []byte {
+	var body []byte
+	if m != nil {
+		body, _ = binary.Append(nil, binary.NativeEndian, m) // every message has a fixed size
+	}
+	header := binary.NativeEndian.AppendUint32(nil, uint32(len(body)))
+	header = binary.NativeEndian.AppendUint32(header, uint32(cmd))
+	return append(header, body...)
+}
 
-func (r result) err() error { return r.Code.err() }
+// result ends every structure.
+type result struct{ Code service.Code }
+
+func (r result) err() error { return r.Code.Err() }
 
 type versionMessage struct {
 	Major, Minor uint32
@@ -65,18 +71,18 @@ type connectMessage struct {
 	Context  uint32
 	Reader   readerName
 	Share    uint32
-	Accepted protocols
+	Accepted service.Protocols
 	Card     handle
-	Active   protocols
+	Active   service.Protocols
 	result
 }
 
 type reconnectMessage struct {
 	Card     handle
 	Share    uint32
-	Accepted protocols
+	Accepted service.Protocols
 	Action   uint32
-	Active   protocols
+	Active   service.Protocols
 	result
 }
 
@@ -102,7 +108,7 @@ type transmitMessage struct {
 }
 
 type protocolInfo struct {
-	Protocol protocols
+	Protocol service.Protocols
 	Size     uint32
 }
 
@@ -114,13 +120,13 @@ func (n readerName) String() string {
 	return string(name)
 }
 
-// Bits of readerState.Flags.
+// Bits of tableEntry.Flags.
 const (
 	flagUnknown = 0x01 // the reader does not answer its driver
 	flagPresent = 0x04
 )
 
-type readerState struct {
+type tableEntry struct {
 	Name      readerName // empty in an unused entry
 	Events    uint32     // counts insertions and removals
 	Flags     uint32
@@ -128,17 +134,13 @@ type readerState struct {
 	ATR       [iso7816.MaxATR]byte
 	_         [3]byte
 	ATRLength uint32
-	_         protocols
+	_         service.Protocols
 }
 
 // atr is empty if the entry holds none that can be true.
-func (s *readerState) atr() []byte {
-	if s.ATRLength > iso7816.MaxATR {
+func (e *tableEntry) atr() []byte {
+	if e.ATRLength > iso7816.MaxATR {
 		return nil
 	}
-	return s.ATR[:s.ATRLength]
+	return e.ATR[:e.ATRLength]
 }
-
-type readerTable [16]readerState
-
-func (*readerTable) err() error { return nil }
