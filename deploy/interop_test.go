@@ -17,52 +17,18 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"scardgw/internal/testutil/program"
 )
 
-const patience, interval = time.Minute, 100 * time.Millisecond
+const patience, interval = program.Patience, 100 * time.Millisecond
 
 // run runs a tool to its end. A tool that is not installed fails the test.
 func run(t *testing.T, stdin, name string, args ...string) string {
 	t.Helper()
 	cmd := exec.Command(name, args...)
 	cmd.Stdin = strings.NewReader(stdin)
-	out, err := cmd.CombinedOutput()
-	require.NoError(t, err, "%s: %s", name, out)
-	return string(out)
-}
-
-// daemon is a program that runs until its test ends.
-type daemon struct {
-	cmd *exec.Cmd
-	log string
-}
-
-func start(t *testing.T, name string, args ...string) daemon {
-	d := daemon{exec.Command(name, args...), filepath.Join(t.TempDir(), "log")}
-	log, err := os.Create(d.log)
-	require.NoError(t, err)
-	defer log.Close()
-	d.cmd.Stderr = log
-	require.NoError(t, d.cmd.Start())
-	t.Cleanup(func() {
-		_ = d.cmd.Process.Kill()
-		_ = d.cmd.Wait()
-		if t.Failed() {
-			t.Log(read(t, d.log))
-		}
-	})
-	return d
-}
-
-// address waits for the loopback address that follows prefix in the log.
-func (d daemon) address(t *testing.T, prefix string) string {
-	var found [][]string
-	require.Eventually(t, func() bool {
-		log, _ := os.ReadFile(d.log)
-		found = matches(prefix+`(127\.0\.0\.1:[1-9]\d*)\D`, string(log))
-		return len(found) > 0
-	}, patience, interval)
-	return found[0][1]
+	return program.Output(t, cmd)
 }
 
 func get(t require.TestingT, url string) string {
@@ -94,10 +60,8 @@ func TestPromtoolAcceptsTheRules(t *testing.T) {
 
 func TestPrometheusScrapesTheGateway(t *testing.T) {
 	dir := t.TempDir()
-	program := filepath.Join(dir, "scardgw")
-	run(t, "", "go", "build", "-o", program, "scardgw/cmd/scardgw")
-	gateway := start(t, program, "serve", "--config=scardgw.yaml", "--listen=127.0.0.1:0", "--metrics-listen=127.0.0.1:0")
-	lines, target := gateway.address(t, "addr="), gateway.address(t, "url=http://")
+	gateway := program.Build(t).Serve(t, "--config=scardgw.yaml")
+	target := strings.TrimPrefix(gateway.URL, "http://")
 	run(t, get(t, "http://"+target+"/metrics"), "promtool", "check", "metrics")
 
 	// The manual's configuration, aimed at this gateway and sped up.
@@ -107,8 +71,8 @@ func TestPrometheusScrapesTheGateway(t *testing.T) {
 	settings := "global: {evaluation_interval: 1s}\n" + strings.NewReplacer("127.0.0.1:9101", target, "15s", "1s").Replace(example[0][1])
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "prometheus.yml"), []byte(settings), 0o600))
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "alerts.yml"), []byte(read(t, "alerts.yml")), 0o600))
-	prometheus := start(t, "prometheus", "--config.file="+filepath.Join(dir, "prometheus.yml"),
-		"--storage.tsdb.path="+filepath.Join(dir, "data"), "--web.listen-address=127.0.0.1:0").address(t, `"Listening on" address=`)
+	prometheus := program.Start(t, exec.Command("prometheus", "--config.file="+filepath.Join(dir, "prometheus.yml"),
+		"--storage.tsdb.path="+filepath.Join(dir, "data"), "--web.listen-address=127.0.0.1:0")).Await(1, `"Listening on" address=(127\.0\.0\.1:[1-9]\d*)`)
 	becomes := func(expr, want string) {
 		t.Helper()
 		require.EventuallyWithT(t, func(c *assert.CollectT) {
@@ -118,7 +82,7 @@ func TestPrometheusScrapesTheGateway(t *testing.T) {
 
 	const badLengths = `scard_errors_total{job="scardgw", reader="default", code="0x16"}`
 	becomes(badLengths, "0")
-	conn, err := net.Dial("tcp", lines)
+	conn, err := net.Dial("tcp", gateway.Addr)
 	require.NoError(t, err)
 	defer conn.Close()
 	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
@@ -138,7 +102,7 @@ func TestPrometheusScrapesTheGateway(t *testing.T) {
 		}
 	}
 
-	require.NoError(t, gateway.cmd.Process.Kill())
+	gateway.Kill()
 	becomes(`ALERTS{alertname="ScardGatewayDown", alertstate="pending"}`, "1")
 }
 

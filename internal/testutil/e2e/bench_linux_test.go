@@ -16,14 +16,15 @@ import (
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/program"
 )
 
 // peakMiB is the most resident memory that the process has had.
-func (p *process) peakMiB() float64 {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
-	require.NoError(p.tb, err)
+func peakMiB(tb testing.TB, g program.Gateway) float64 {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", g.PID()))
+	require.NoError(tb, err)
 	kib, err := strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))
-	require.NoError(p.tb, err)
+	require.NoError(tb, err)
 	return float64(kib) / 1024
 }
 
@@ -31,10 +32,10 @@ func (p *process) peakMiB() float64 {
 func BenchmarkIdleMemory(b *testing.B) {
 	for b.Loop() {
 		g := serve(b)
-		require.Equal(b, atrReply+serialReply, netcat(b, g.addr, atrLine+serialLine+closeLine))
-		g.get("/metrics")
+		require.Equal(b, atrReply+serialReply, netcat(b, g.Addr, atrLine+serialLine+closeLine))
+		g.Get("/metrics")
 		time.Sleep(5 * time.Second)
-		b.ReportMetric(g.peakMiB(), "MiB")
+		b.ReportMetric(peakMiB(b, g), "MiB")
 	}
 }
 
@@ -51,7 +52,7 @@ func BenchmarkManyReaders(b *testing.B) {
 	g := serveWith(b, "--config", writeFile(b, config.String()))
 	conns := make([]net.Conn, readers)
 	for i := range conns {
-		conns[i] = dial(b, g.listener(i+1))
+		conns[i] = dial(b, g.Listener(i+1))
 	}
 	work := func(conns []net.Conn) time.Duration {
 		start := time.Now()
@@ -74,5 +75,5 @@ func BenchmarkManyReaders(b *testing.B) {
 		together += work(conns)
 	}
 	b.ReportMetric(float64(together)/float64(alone), "×alone")
-	b.ReportMetric(g.peakMiB(), "MiB")
+	b.ReportMetric(peakMiB(b, g), "MiB")
 }

@@ -13,6 +13,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"scardgw/internal/testutil/program"
 )
 
 var (
@@ -48,10 +50,10 @@ func runExample(t *testing.T, steps []string) {
 		args, steps = strings.Fields(own[1]), steps[1:]
 	}
 	g, dir := serve(t, args...), t.TempDir()
-	g.await(1, "reader is up")
+	g.Await(1, "reader is up")
 	// The gateway has free ports in place of its default ones.
-	ports := strings.NewReplacer("127.0.0.1 9100", strings.Replace(g.addr, ":", " ", 1), "http://127.0.0.1:9101", g.url)
-	prelude := fmt.Sprintf(`scardgw() { case $1 in atr|send|run|dump) %[1]q "$1" --addr %[2]s "${@:2}";; *) %[1]q "$@";; esac; }`, program, g.addr)
+	ports := strings.NewReplacer("127.0.0.1 9100", strings.Replace(g.Addr, ":", " ", 1), "http://127.0.0.1:9101", g.URL)
+	prelude := fmt.Sprintf(`scardgw() { case $1 in atr|send|run|dump) %[1]q "$1" --addr %[2]s "${@:2}";; *) %[1]q "$@";; esac; }`, program.Build(t).Path, g.Addr)
 	for _, step := range steps {
 		line, want, _ := strings.Cut(step, "\n")
 		ctx, cancel := context.WithTimeout(t.Context(), patience)

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
-	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -14,6 +13,7 @@ import (
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/program"
 )
 
 var doctorArgs = []string{"doctor", "--listen", anyPort, "--metrics-listen", "", "--reader"}
@@ -58,16 +58,11 @@ func TestDoctorWithoutPermission(t *testing.T) {
 	t.Parallel()
 	_, device := ownReader(t, chipdrive.Config{}, sim.Options{}, nil)
 	require.NoError(t, os.Chmod(device, 0))
-	cmd := command(t.Context(), append(doctorArgs, "towitoko:"+device, "--json")...)
-	if os.Geteuid() == 0 {
-		require.NoError(t, os.Chmod(filepath.Dir(program), 0o755))
-		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: 65534, Gid: 65534}
-	}
-	out, _ := cmd.Output()
+	out, _ := program.Build(t).Unprivileged(t).Run(t, append(doctorArgs, "towitoko:"+device, "--json")...)
 	var report struct {
 		Findings []struct{ Verdict, Next string }
 	}
-	require.NoError(t, json.Unmarshal(out, &report))
+	require.NoError(t, json.Unmarshal([]byte(out), &report))
 	require.Equal(t, "fail", report.Findings[2].Verdict)
 	require.Contains(t, report.Findings[2].Next, "dialout")
 }
@@ -96,5 +91,5 @@ func TestSimInjectsFaults(t *testing.T) {
 	link := filepath.Join(t.TempDir(), "reader")
 	simulate(t, link, "towitoko", "--card", "t0", "--fault", "remove", "--fault-rate", "1")
 	g := serve(t, "--reader", "towitoko:"+link)
-	require.Equal(t, "1522"+"1510", netcat(t, g.addr, serialLine+serialLine))
+	require.Equal(t, "1522"+"1510", netcat(t, g.Addr, serialLine+serialLine))
 }

@@ -35,12 +35,12 @@ const fastATR = "3BD218008131FE450102C2"
 func TestDefaultGateway(t *testing.T) {
 	t.Parallel()
 	g := serve(t)
-	require.Contains(t, g.log(), "SIMULATED card")
-	require.Equal(t, atrReply, netcat(t, g.addr, atrLine))
-	require.Equal(t, fmt.Sprintf("06%X", serialReply[2:]), netcat(t, g.addr, "! u1 s-card ascii ct_data 0a 80 10 00 00 08\n"))
-	require.Equal(t, "1516"+"1512"+serialReply, netcat(t, g.addr, "! U1 S-CARD CT_DATA 9 8010000008\n! U1 S-CARD CT_WHAT\n"+serialLine+closeLine))
+	require.Contains(t, g.Log(), "SIMULATED card")
+	require.Equal(t, atrReply, netcat(t, g.Addr, atrLine))
+	require.Equal(t, fmt.Sprintf("06%X", serialReply[2:]), netcat(t, g.Addr, "! u1 s-card ascii ct_data 0a 80 10 00 00 08\n"))
+	require.Equal(t, "1516"+"1512"+serialReply, netcat(t, g.Addr, "! U1 S-CARD CT_DATA 9 8010000008\n! U1 S-CARD CT_WHAT\n"+serialLine+closeLine))
 
-	_, metrics := g.get("/metrics")
+	_, metrics := g.Get("/metrics")
 	for _, series := range []string{
 		`scard_errors_total{code="0x16",reader="default"} 1`,
 		`scard_errors_total{code="0x23",reader="default"} 0`,
@@ -50,11 +50,11 @@ func TestDefaultGateway(t *testing.T) {
 	} {
 		require.Contains(t, metrics, series+"\n")
 	}
-	code, _ := g.get("/healthz")
+	code, _ := g.Get("/healthz")
 	require.Equal(t, http.StatusOK, code)
-	_, page := g.get("/")
+	_, page := g.Get("/")
 	require.Contains(t, page, "80 10 00 00")
-	require.Zero(t, g.stop(syscall.SIGTERM))
+	require.Zero(t, g.Stop(syscall.SIGTERM))
 }
 
 func TestEachSimulatorOverTCPAndSerial(t *testing.T) {
@@ -72,19 +72,19 @@ func TestEachSimulatorOverTCPAndSerial(t *testing.T) {
 
 			g := serve(t, "--reader", driver+":"+link, "--serial", device.Name(), "--serial-baud", "19200", "--listen", anyPort)
 			session, replies := atrLine+serialLine+closeLine, atrReply+serialReply
-			require.Equal(t, replies, netcat(t, g.addr, session))
-			require.Equal(t, replies, netcat(t, g.listener(2), session))
-			g.await(1, "serial front end is up")
+			require.Equal(t, replies, netcat(t, g.Addr, session))
+			require.Equal(t, replies, netcat(t, g.Listener(2), session))
+			g.Await(1, "serial front end is up")
 			converse(t, terminal, session+session, replies+replies)
 
-			simulator.signal(syscall.SIGUSR1)
-			g.await(1, "card removed")
-			require.Equal(t, "1510", netcat(t, g.addr, atrLine))
-			simulator.signal(syscall.SIGUSR2)
-			g.await(2, "card inserted")
+			simulator.Signal(syscall.SIGUSR1)
+			g.Await(1, "card removed")
+			require.Equal(t, "1510", netcat(t, g.Addr, atrLine))
+			simulator.Signal(syscall.SIGUSR2)
+			g.Await(2, "card inserted")
 			converse(t, terminal, serialLine, serialReply)
-			require.Zero(t, g.stop(syscall.SIGTERM))
-			require.Zero(t, simulator.stop(syscall.SIGTERM))
+			require.Zero(t, g.Stop(syscall.SIGTERM))
+			require.Zero(t, simulator.Stop(syscall.SIGTERM))
 			require.NoFileExists(t, link)
 		})
 	}
@@ -95,17 +95,17 @@ func TestReaderAppearsAndVanishes(t *testing.T) {
 	link := filepath.Join(t.TempDir(), "reader")
 	g := serve(t, "--reader", "towitoko:"+link)
 	for round := 1; round <= 2; round++ {
-		require.Equal(t, "1523", netcat(t, g.addr, atrLine))
-		code, _ := g.get("/readyz")
+		require.Equal(t, "1523", netcat(t, g.Addr, atrLine))
+		code, _ := g.Get("/readyz")
 		require.Equal(t, http.StatusServiceUnavailable, code)
 
 		simulator := simulate(t, link, "towitoko", "--card", "t0")
-		g.await(round, "reader is up")
-		require.Equal(t, "06043B021450"+serialReply, netcat(t, g.addr, atrLine+serialLine))
-		code, _ = g.get("/readyz")
+		g.Await(round, "reader is up")
+		require.Equal(t, "06043B021450"+serialReply, netcat(t, g.Addr, atrLine+serialLine))
+		code, _ = g.Get("/readyz")
 		require.Equal(t, http.StatusOK, code)
-		simulator.stop(syscall.SIGTERM)
-		g.await(round, "reader lost")
+		simulator.Stop(syscall.SIGTERM)
+		g.Await(round, "reader lost")
 	}
 }
 
@@ -114,13 +114,13 @@ func TestKilledGatewayLeavesNothingBehind(t *testing.T) {
 	link := filepath.Join(t.TempDir(), "reader")
 	simulate(t, link, "towitoko", "--atr", "3F"+fastATR[2:], "--paced", "--burst")
 	first := serve(t, "--reader", "towitoko:"+link, "--max-baud", "115200")
-	require.Equal(t, "06009000", netcat(t, first.addr, "! U1 S-CARD CT_DATA 18 002000000431323334\n"))
+	require.Equal(t, "06009000", netcat(t, first.Addr, "! U1 S-CARD CT_DATA 18 002000000431323334\n"))
 
 	second := serve(t, "--reader", "towitoko:"+link)
-	second.await(1, "another program has the port")
-	first.stop(syscall.SIGKILL)
-	second.await(1, "reader is up")
-	require.Equal(t, "060063C3", netcat(t, second.addr, "! U1 S-CARD CT_DATA 8 00200000\n"))
+	second.Await(1, "another program has the port")
+	first.Stop(syscall.SIGKILL)
+	second.Await(1, "reader is up")
+	require.Equal(t, "060063C3", netcat(t, second.Addr, "! U1 S-CARD CT_DATA 8 00200000\n"))
 }
 
 func TestSIGTERMFinishesTheCommand(t *testing.T) {
@@ -129,20 +129,20 @@ func TestSIGTERMFinishesTheCommand(t *testing.T) {
 	slow := card.New(card.Config{ATR: card.PlainT0ATR(), Think: 400 * time.Millisecond, Ran: func(_, _ []byte) { started <- struct{}{} }})
 	line, device := ownReader(t, chipdrive.Config{}, sim.Options{}, slow)
 	g := serve(t, "--reader", "towitoko:"+device)
-	conn := dial(t, g.addr)
+	conn := dial(t, g.Addr)
 	converse(t, conn, serialLine+serialLine, "")
 	select {
 	case <-started:
 	case <-time.After(patience):
-		t.Fatal(g.log())
+		t.Fatal(g.Log())
 	}
-	g.signal(syscall.SIGTERM)
+	g.Signal(syscall.SIGTERM)
 	replies, err := io.ReadAll(conn)
 	require.NoError(t, err)
 	require.Equal(t, hextest.Bytes(serialReply), replies)
 	require.NoError(t, conn.Close())
-	g.await(1, "stopped")
-	require.Zero(t, g.wait())
+	g.Await(1, "stopped")
+	require.Zero(t, g.Wait())
 	line.Inspect(func() { require.False(t, slow.Powered()) })
 	require.Empty(t, started, "the queued command did not run")
 }
@@ -163,13 +163,13 @@ readers:
   - {name: right, listen: %[1]q, reader: "towitoko:%[3]s", allow-model: twin, slot: 2}
   - {name: demo, listen: %[1]q, reader: sim, printer: %[4]q}
 `, anyPort, stuck, twin, printer.Addr())))
-	waiting := dial(t, g.listener(1))
+	waiting := dial(t, g.Listener(1))
 	converse(t, waiting, atrLine, "")
-	require.Equal(t, "06043B021450", netcat(t, g.listener(2), atrLine))
-	require.Equal(t, "0604A2131091", netcat(t, g.listener(3), atrLine))
+	require.Equal(t, "06043B021450", netcat(t, g.Listener(2), atrLine))
+	require.Equal(t, "0604A2131091", netcat(t, g.Listener(3), atrLine))
 
 	const label = "! 0 200 200 210 1\r\nTEXT 4 0 30 40 Hello\r\nPRINT\r\n"
-	converse(t, dial(t, g.listener(4)), atrLine+label+serialLine, atrReply+serialReply)
+	converse(t, dial(t, g.Listener(4)), atrLine+label+serialLine, atrReply+serialReply)
 	require.NoError(t, printer.(*net.TCPListener).SetDeadline(time.Now().Add(patience)))
 	job, err := printer.Accept()
 	require.NoError(t, err)
@@ -178,7 +178,7 @@ readers:
 	converse(t, job, "", fmt.Sprintf("%X", label))
 
 	converse(t, waiting, "", "1523")
-	_, metrics := g.get("/metrics")
+	_, metrics := g.Get("/metrics")
 	require.Contains(t, metrics, `scard_errors_total{code="0x23",reader="stuck"} 1`)
 	require.Contains(t, metrics, `scard_reader_up{reader="right"} 1`)
 }
@@ -192,33 +192,33 @@ func TestJSONLogsHoldNoCardData(t *testing.T) {
 		}
 		verify := "00200000" + secret
 		require.Equal(t, "06009000"+"06009000"+"0604DEADBEEF9000"+"1516",
-			netcat(t, g.addr, line(len(verify), verify)+line(18, "00D6004004DEADBEEF")+line(10, "00B0004004")+line(3, verify)))
-		g.stop(syscall.SIGTERM)
-		for record := range strings.Lines(g.log()) {
+			netcat(t, g.Addr, line(len(verify), verify)+line(18, "00D6004004DEADBEEF")+line(10, "00B0004004")+line(3, verify)))
+		g.Stop(syscall.SIGTERM)
+		for record := range strings.Lines(g.Log()) {
 			var fields map[string]json.RawMessage
 			require.NoError(t, json.Unmarshal([]byte(record), &fields))
 			delete(fields, "time") // digits, which may match by chance
 			delete(fields, "elapsed")
 			require.NotRegexp(t, "(?i)DEADBEEF|"+secret[2:], fmt.Sprintf("%s", fields))
 		}
-		require.Contains(t, g.log(), `"header":"00D60040"`)
+		require.Contains(t, g.Log(), `"header":"00D60040"`)
 	}
 }
 
 func TestSendHasASessionOfItsOwn(t *testing.T) {
 	t.Parallel()
 	g := serve(t)
-	require.Equal(t, "06009000", netcat(t, g.addr, "! U1 S-CARD CT_DATA 18 002000000431323334\n"))
-	out, _ := runToEnd(t, "send", "--addr", g.addr, "00D6000001AA")
+	require.Equal(t, "06009000", netcat(t, g.Addr, "! U1 S-CARD CT_DATA 18 002000000431323334\n"))
+	out, _ := runToEnd(t, "send", "--addr", g.Addr, "00D6000001AA")
 	require.Contains(t, out, "< 6982")
 }
 
 func TestSendWithdrawsACommandThatStillWaits(t *testing.T) {
 	t.Parallel()
 	g := serve(t, "--busy-timeout", "1m")
-	holder := dial(t, g.addr)
+	holder := dial(t, g.Addr)
 	converse(t, holder, atrLine, atrReply)
-	_, code := runToEnd(t, "send", "--addr", g.addr, "--timeout", "200ms", "8030000004")
+	_, code := runToEnd(t, "send", "--addr", g.Addr, "--timeout", "200ms", "8030000004")
 	require.Equal(t, 5, code)
 	converse(t, holder, closeLine+"! U1 S-CARD CT_DATA 10 8030000004\n", "0604000000019000")
 }
@@ -228,7 +228,7 @@ func TestHangUpSignalIsAnOrderlyStop(t *testing.T) {
 	if signal.Ignored(syscall.SIGHUP) {
 		t.Skip("the tests run under nohup")
 	}
-	require.Zero(t, serve(t).stop(syscall.SIGHUP))
+	require.Zero(t, serve(t).Stop(syscall.SIGHUP))
 }
 
 func TestRefusedStarts(t *testing.T) {

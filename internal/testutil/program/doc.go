@@ -1,0 +1,3 @@
+// Package program builds scardgw for tests, and runs it and other programs. It
+// needs Linux.
+package program
