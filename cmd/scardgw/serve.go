@@ -20,7 +20,8 @@ Each setting comes from its flag, or else a variable such as SCARDGW_MAX_BAUD,
 or else the YAML file. Without a reader, the gateway serves a simulated card.
 
 The readers are towitoko:DEVICE, gemcore:DEVICE, tda8006:DEVICE, pcsc:NAME
-(pcsc: for the first one) and sim or sim:CARD.`,
+(pcsc: for the first one), parport:DEVICE, and the simulated sim, sim:CARD and
+parport:sim:CARD.`,
 		Example: `  scardgw serve
   scardgw serve --reader towitoko:/dev/ttyUSB0
   scardgw serve --reader pcsc: --listen :9100 --allow 192.0.2.0/24

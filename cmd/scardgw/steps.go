@@ -83,7 +83,8 @@ func printResult(w io.Writer, r remote.Result) error {
 		for row := range slices.Chunk(r.Data, bytesPerRow) {
 			fmt.Fprintf(&text, "< %-*s  %s\n", 3*bytesPerRow-1, explain.Hex(row), explain.Text(row))
 		}
-		fmt.Fprintf(&text, "< %s %s\n", r.Status, r.Status.Meaning())
+		_, meaning := r.Status.After(r.Step.APDU)
+		fmt.Fprintf(&text, "< %s %s\n", r.Status, meaning)
 	}
 	_, err := io.WriteString(w, text.String())
 	return err
@@ -109,8 +110,9 @@ func newResultJSON(r remote.Result) resultJSON {
 	if r.Step.Reset {
 		return resultJSON{Line: r.Step.Line, ATR: r.Data}
 	}
+	ok, meaning := r.Status.After(r.Step.APDU)
 	return resultJSON{Line: r.Step.Line, exchangeJSON: &exchangeJSON{
 		Command: strings.ReplaceAll(explain.Command(r.Step.APDU), " ", ""), FollowUps: r.FollowUps,
-		Data: r.Data, Status: r.Status, OK: r.Status.OK(), Meaning: r.Status.Meaning(),
+		Data: r.Data, Status: r.Status, OK: ok, Meaning: meaning,
 	}}
 }

@@ -51,10 +51,11 @@ func (s *Session) Run(ctx context.Context, steps []script.Step, policy Policy, r
 		if err != nil {
 			return locate(steps, i, err)
 		}
-		if step.Reset || result.Status.OK() || corrects(next, step.APDU, result) || refused != nil {
+		ok, meaning := result.Status.After(step.APDU)
+		if step.Reset || ok || corrects(next, step.APDU, result) || refused != nil {
 			continue
 		}
-		refused = locate(steps, i, &kindError{ErrStatus, fmt.Errorf("status word %s: %s", result.Status, result.Status.Meaning())})
+		refused = locate(steps, i, &kindError{ErrStatus, fmt.Errorf("status word %s: %s", result.Status, meaning)})
 		if policy.StopOnError {
 			break
 		}
