@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/t0"
@@ -24,17 +25,15 @@ const (
 	pauseError = 3 * time.Millisecond
 )
 
-var errNotFollowed = errors.New("the change of protocol or rate failed")
-
 // activate takes a card from no power to being ready for commands.
 func (a *adapter) activate(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	atr, err := a.identify(ctx, giveUp)
-	if errors.Is(err, errNotFollowed) && !a.quirks.slow {
+	if errors.Is(err, activation.ErrRateRefused) && !a.known.staysAtBaseRate {
 		trace.Warn(ctx, "staying at 9600 bps with this card", slog.String("cause", err.Error()))
-		a.quirks.slow = true
+		a.known.staysAtBaseRate = true
 		atr, err = a.identify(ctx, giveUp)
 	}
-	if errors.Is(err, errNotFollowed) {
+	if errors.Is(err, activation.ErrRateRefused) {
 		return nil, fmt.Errorf("%w: %w", ErrUnsupported, err)
 	}
 	return atr, err
@@ -53,7 +52,7 @@ func (a *adapter) identify(ctx context.Context, giveUp time.Time) ([]byte, error
 		a.offSince = time.Time{}
 		header, err := a.opts.Memory.Reset(ctx)
 		if err == nil {
-			a.transmit, a.memory, a.quirks.way = a.opts.Memory.Transmit, true, 0
+			a.transmit, a.isMemoryCard, a.known.way = a.opts.Memory.Transmit, true, 0
 		}
 		if !errors.Is(err, ErrNoATR) {
 			return header, err
@@ -89,12 +88,12 @@ func (a *adapter) start(ctx context.Context, atr iso7816.ATR) ([]byte, error) {
 	if err := a.contacts.SetRate(ctx, rate); errors.Is(err, ErrUnreachable) {
 		return nil, err
 	} else if err != nil {
-		return nil, fmt.Errorf("%w: %w", errNotFollowed, err)
+		return nil, fmt.Errorf("%w: %w", activation.ErrRateRefused, err)
 	}
 	trace.Step(ctx, "protocol chosen", slog.String("protocol", protocol.String()), slog.Int("rate", rate))
-	a.untried = atr.Specific == nil && rate > iso7816.BaseRate
+	a.isRateUnproven = atr.Specific == nil && rate > iso7816.BaseRate
 
-	l := &link{adapter: a, guard: atr.Guard(rate), patience: atr.BlockWait(rate)}
+	l := &cardLine{adapter: a, guard: atr.Guard(rate), blockWait: atr.BlockWait(rate)}
 	if protocol == iso7816.T0 {
 		line := t0.Line{Link: l, Wait: atr.WorkWait()}
 		a.transmit = func(ctx context.Context, apdu []byte) ([]byte, error) {
@@ -103,7 +102,7 @@ func (a *adapter) start(ctx context.Context, atr iso7816.ATR) ([]byte, error) {
 	} else if err := a.startT1(ctx, l, atr, rate); err != nil {
 		return nil, err
 	}
-	a.answered = time.Now()
+	a.answeredAt = time.Now()
 	return atr.Raw, nil
 }
 
@@ -116,7 +115,7 @@ func (a *adapter) terms(atr iso7816.ATR) (iso7816.Protocol, int, error) {
 	_, speed := atr.Initial()
 	rate, ok := speed.Match(a.contacts.Rates())
 	if !ok {
-		return 0, 0, fmt.Errorf("%w: the card insists on TA1 %02X (%d bps)", ErrUnsupported, byte(speed), speed.Rate())
+		return 0, 0, fmt.Errorf("%w: the card is fixed at TA1 %02X (%d bps)", ErrUnsupported, byte(speed), speed.Rate())
 	}
 	return protocol, rate, nil
 }
@@ -124,7 +123,7 @@ func (a *adapter) terms(atr iso7816.ATR) (iso7816.Protocol, int, error) {
 // negotiate sends a PPS request if one is of use, and returns the agreed rate.
 func (a *adapter) negotiate(ctx context.Context, atr iso7816.ATR, protocol iso7816.Protocol) (int, error) {
 	request, rate := iso7816.PPS{Protocol: protocol, Speed: iso7816.DefaultSpeed}, iso7816.BaseRate
-	if !a.quirks.slow {
+	if !a.known.staysAtBaseRate {
 		request.Speed, rate = atr.Speed.Fastest(a.usableRates(atr, protocol), a.opts.MaxBaud)
 	}
 	if rate == iso7816.BaseRate && protocol == atr.Protocols[0] {
@@ -145,7 +144,7 @@ func (a *adapter) negotiate(ctx context.Context, atr iso7816.ATR, protocol iso78
 	}
 	speed, refused := request.Agreed(response[:n])
 	if refused != nil || err != nil {
-		return 0, errors.Join(fmt.Errorf("%w: %w", errNotFollowed, cmp.Or(err, refused)), a.settle(ctx, time.Millisecond))
+		return 0, errors.Join(fmt.Errorf("%w: %w", activation.ErrRateRefused, cmp.Or(err, refused)), a.awaitSilence(ctx, time.Millisecond))
 	}
 	if speed == iso7816.DefaultSpeed {
 		rate = iso7816.BaseRate
@@ -162,12 +161,12 @@ func (a *adapter) usableRates(atr iso7816.ATR, protocol iso7816.Protocol) []int 
 	})
 }
 
-func (a *adapter) startT1(ctx context.Context, l *link, atr iso7816.ATR, rate int) error {
+func (a *adapter) startT1(ctx context.Context, l *cardLine, atr iso7816.ATR, rate int) error {
 	conn := t1.New(l, t1.Config{
 		IFSC: atr.IFSC, CRC: atr.CRC, MaxBlock: maxSend,
 		BlockWait: atr.BlockWait(rate), CharWait: atr.CharWait(rate),
 	})
-	if a.untried {
+	if a.isRateUnproven {
 		// Some cards agree to a rate that they cannot keep. T=1 can show that
 		// before a command is at stake.
 		ctx, cancel := context.WithTimeout(ctx, rateCheckTime+5*l.guard)
@@ -175,27 +174,27 @@ func (a *adapter) startT1(ctx context.Context, l *link, atr iso7816.ATR, rate in
 		if answered, err := conn.OfferIFSD(ctx); errors.Is(err, ErrUnreachable) {
 			return err
 		} else if !answered {
-			return fmt.Errorf("%w: the card is silent at %d bps", errNotFollowed, rate)
+			return fmt.Errorf("%w: the card is silent at %d bps", activation.ErrRateRefused, rate)
 		}
-		a.untried = false
+		a.isRateUnproven = false
 	}
 	a.transmit = conn.Transmit
 	return nil
 }
 
-// link is the contacts as T=0 and T=1 see them.
-type link struct {
-	adapter  *adapter
-	guard    time.Duration
-	patience time.Duration
-	silent   bool // the card has let a whole block waiting time pass
+// cardLine is the contacts as T=0 and T=1 see them.
+type cardLine struct {
+	adapter   *adapter
+	guard     time.Duration
+	blockWait time.Duration
+	wasSilent bool // the card has let a whole block waiting time pass
 }
 
 // Send first makes sure that a silent card is still the same card, so that
 // recovery never talks to its successor.
-func (l *link) Send(ctx context.Context, p []byte) error {
-	if l.silent {
-		l.silent = false
+func (l *cardLine) Send(ctx context.Context, p []byte) error {
+	if l.wasSilent {
+		l.wasSilent = false
 		if presence, err := l.adapter.presence(ctx); err != nil {
 			return err
 		} else if presence != SameCard {
@@ -205,8 +204,8 @@ func (l *link) Send(ctx context.Context, p []byte) error {
 	return l.adapter.contacts.Send(ctx, p, l.guard)
 }
 
-func (l *link) Receive(ctx context.Context, p []byte, wait time.Duration) (int, error) {
+func (l *cardLine) Receive(ctx context.Context, p []byte, wait time.Duration) (int, error) {
 	n, err := l.adapter.contacts.Receive(ctx, p, wait)
-	l.silent = l.silent || n == 0 && wait >= l.patience
+	l.wasSilent = l.wasSilent || n == 0 && wait >= l.blockWait
 	return n, err
 }

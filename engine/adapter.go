@@ -56,8 +56,8 @@ const (
 	// trustAnswerFor is how long an answer proves that the card is still in.
 	// Nobody swaps cards faster, and asking would cost a seventh of a command.
 	trustAnswerFor = 200 * time.Millisecond
-	// settleLimit is how long a card may talk unasked: a whole block at 9600 bps.
-	settleLimit = 400 * time.Millisecond
+	// maxUnaskedTalk is how long a card may talk unasked: a whole block at 9600 bps.
+	maxUnaskedTalk = 400 * time.Millisecond
 )
 
 // adapter runs ISO/IEC 7816-3 on contacts.
@@ -65,22 +65,22 @@ type adapter struct {
 	contacts Contacts
 	opts     AdaptOptions
 
-	offSince time.Time // zero while the contacts are, or may be, on
-	answered time.Time // when a processor card last did
-	foundAt  time.Time // when the reader last said that a card is in
+	offSince   time.Time // zero while the contacts are, or may be, on
+	answeredAt time.Time // when a processor card last answered
+	foundAt    time.Time // when the reader last said that a card is in
 	// hasUnreportedChange says that a query outside Status saw the card change.
 	hasUnreportedChange bool
-	quirks              quirks
+	known               knownCard
 	transmit            func(ctx context.Context, apdu []byte) ([]byte, error) // nil until a reset
-	memory              bool
-	untried             bool // no command has yet worked at the negotiated rate
+	isMemoryCard        bool
+	isRateUnproven      bool // no command has yet worked at the negotiated rate
 }
 
-// quirks is what resets have taught about the card that is in.
-type quirks struct {
-	way    resetWay
-	flawed []byte // an ATR that was short or had a wrong TCK
-	slow   bool   // PPS or the higher rate failed
+// knownCard is what resets have taught about the card that is in.
+type knownCard struct {
+	way             resetWay
+	damagedATR      []byte // an ATR that was short or had a wrong TCK
+	staysAtBaseRate bool   // PPS or the higher rate failed
 }
 
 // Adapt makes a [Slot] of contacts.
@@ -89,7 +89,7 @@ func Adapt(contacts Contacts, opts AdaptOptions) Slot {
 }
 
 func (a *adapter) Status(ctx context.Context) (Presence, error) {
-	if time.Since(a.answered) < trustAnswerFor && !needsFreshStatus(ctx) {
+	if time.Since(a.answeredAt) < trustAnswerFor && !needsFreshStatus(ctx) {
 		// A look at the port costs no time on the line, and shows an unplugging.
 		if n, err := a.contacts.Receive(ctx, make([]byte, 1), 0); n == 0 && err == nil {
 			return SameCard, nil
@@ -115,7 +115,7 @@ func (a *adapter) presence(ctx context.Context) (Presence, error) {
 	case present && !changed:
 		return SameCard, nil
 	}
-	a.quirks, a.transmit, a.answered = quirks{}, nil, time.Time{}
+	a.known, a.transmit, a.answeredAt = knownCard{}, nil, time.Time{}
 	a.hasUnreportedChange = true
 	if present {
 		return NewCard, nil
@@ -166,14 +166,14 @@ func (a *adapter) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	}
 	response, err := a.transmit(ctx, apdu)
 	switch {
-	case err == nil && !a.memory: // an empty slot reads like a blank memory card
-		a.answered, a.untried = time.Now(), false
+	case err == nil && !a.isMemoryCard: // an empty slot reads like a blank memory card
+		a.answeredAt, a.isRateUnproven = time.Now(), false
 	case err != nil && !errors.Is(err, ErrBadAPDU):
-		a.quirks.slow = a.quirks.slow || a.untried
-		a.transmit, a.answered = nil, time.Time{}
+		a.known.staysAtBaseRate = a.known.staysAtBaseRate || a.isRateUnproven
+		a.transmit, a.answeredAt = nil, time.Time{}
 		if !errors.Is(err, ErrUnreachable) {
 			// The card may still be talking, over the reader's next reply.
-			_ = a.settle(context.WithoutCancel(ctx), time.Millisecond) // the next command finds a failed port too
+			_ = a.awaitSilence(context.WithoutCancel(ctx), time.Millisecond) // the next command finds a failed port too
 		}
 	}
 	return response, err
@@ -187,7 +187,7 @@ func (a *adapter) PowerOff(ctx context.Context) error {
 }
 
 func (a *adapter) switchOff(ctx context.Context) error {
-	a.transmit, a.answered, a.memory, a.untried = nil, time.Time{}, false, false
+	a.transmit, a.answeredAt, a.isMemoryCard, a.isRateUnproven = nil, time.Time{}, false, false
 	if !a.offSince.IsZero() {
 		return nil
 	}
@@ -209,9 +209,9 @@ func (a *adapter) cyclePower(ctx context.Context) error {
 	return a.contacts.SetPower(ctx, true)
 }
 
-// settle drops bytes from the card until it has been silent for wait.
-func (a *adapter) settle(ctx context.Context, wait time.Duration) error {
-	bounded, cancel := context.WithTimeout(ctx, max(settleLimit, 4*wait))
+// awaitSilence drops bytes from the card until it has been silent for wait.
+func (a *adapter) awaitSilence(ctx context.Context, wait time.Duration) error {
+	bounded, cancel := context.WithTimeout(ctx, max(maxUnaskedTalk, 4*wait))
 	defer cancel()
 	noise := make([]byte, 16*iso7816.MaxATR)
 	switch n, err := a.contacts.Receive(bounded, noise, wait); {

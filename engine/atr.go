@@ -71,12 +71,13 @@ func (s *search) run(ctx context.Context, limit int) (iso7816.ATR, error) {
 		}
 		trace.Step(ctx, "reset failed", slog.String("cause", err.Error()))
 		if lacksTS(err) {
-			s.quirks.way = (s.quirks.way + 1) % resetWays
+			s.known.way = (s.known.way + 1) % resetWays
 		}
 		if s.cause == nil || !errors.Is(err, errMute) {
 			s.cause = err
 		}
-		if s.last = err; errors.Is(err, errFlawed) {
+		s.last = err
+		if errors.Is(err, errFlawed) {
 			s.flaws++
 		}
 	}
@@ -100,7 +101,7 @@ func (s *search) hasTime() bool {
 // listen resets the card and reads its ATR. One that is short or has a wrong
 // TCK could be a line fault; the same bytes twice are the card's own.
 func (a *adapter) listen(ctx context.Context) (iso7816.ATR, error) {
-	way := a.quirks.way
+	way := a.known.way
 	if err := a.contacts.Reset(ctx, way.activeHigh(), way.inverse()); err != nil {
 		return iso7816.ATR{}, err
 	}
@@ -112,8 +113,8 @@ func (a *adapter) listen(ctx context.Context) (iso7816.ATR, error) {
 	switch {
 	case err != nil:
 		return atr, fmt.Errorf("%w: %w", ErrNoATR, err)
-	case !atr.Sound() && !bytes.Equal(raw, a.quirks.flawed):
-		a.quirks.flawed = raw
+	case !atr.Sound() && !bytes.Equal(raw, a.known.damagedATR):
+		a.known.damagedATR = raw
 		return atr, errFlawed
 	case atr.Check == iso7816.CheckWrong:
 		trace.Warn(ctx, "the card's ATR has a wrong check byte", trace.Hex("atr", raw))
@@ -145,11 +146,12 @@ func (a *adapter) readATR(ctx context.Context, ts byte) ([]byte, error) {
 		case len(raw) > 0:
 			quiet = min(max(quiet, 2*time.Since(start)), initialWait)
 		}
-		if raw, wait = append(raw, b[0]), initialWait; bytes.Equal(raw, a.quirks.flawed) {
+		raw, wait = append(raw, b[0]), initialWait
+		if bytes.Equal(raw, a.known.damagedATR) {
 			wait = quiet // this card has been given its full second here before
 		}
 	}
-	if err := a.settle(ctx, quiet); err != nil {
+	if err := a.awaitSilence(ctx, quiet); err != nil {
 		return nil, err
 	}
 	return raw, failure

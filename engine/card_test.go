@@ -127,18 +127,18 @@ func TestWrongTCKIsReadTwiceAndWarnedOf(t *testing.T) {
 	})
 }
 
-// once applies a fault to the first message to the host that starts with prefix.
-func once(prefix string, fault sim.Mishap) sim.Mishaps {
+// once applies a mishap to the first message to the host that starts with prefix.
+func once(prefix string, mishap sim.Mishap) sim.Mishaps {
 	return func(dir sim.Direction, message []byte) (now sim.Mishap) {
 		if dir == sim.ToHost && strings.HasPrefix(fmt.Sprintf("%X", message), prefix) {
-			now, fault = fault, sim.Mishap{}
+			now, mishap = mishap, sim.Mishap{}
 		}
 		return now
 	}
 }
 
 func TestDamagedATRIsNotTheCards(t *testing.T) {
-	for _, fault := range []sim.Mishap{{Kind: sim.Corrupt, At: 11}, {Kind: sim.Truncate, At: 11}, {Kind: sim.Truncate, At: 4}, {Kind: sim.Lose}} {
+	for _, mishap := range []sim.Mishap{{Kind: sim.Corrupt, At: 11}, {Kind: sim.Truncate, At: 11}, {Kind: sim.Truncate, At: 4}, {Kind: sim.Lose}} {
 		run(t, setup{atr: t1ATR, line: sim.Options{HideParity: true, Mishaps: once("3B", fault)}}, func(t *testing.T, _ *rig, c client) {
 			require.Equal(t, t1ATR, c.atr())
 		})
@@ -258,14 +258,14 @@ func TestCardGetsTimeUpToTheCommandTimeout(t *testing.T) {
 
 func TestUnknownOutcome(t *testing.T) {
 	for _, atr := range []string{t0ATR, t1ATR} {
-		for _, fault := range []card.Mishap{card.MuteAfter, card.PulledAfter} {
+		for _, mishap := range []card.Mishap{card.MuteAfter, card.PulledAfter} {
 			s := setup{atr: atr, card: card.Config{Mishap: func(apdu []byte) card.Mishap {
-				return map[byte]card.Mishap{0x30: fault}[apdu[1]]
+				return map[byte]card.Mishap{0x30: mishap}[apdu[1]]
 			}}}
 			run(t, s, func(t *testing.T, r *rig, c client) {
 				require.Equal(t, "9000", c.data(verifyPIN))
 				require.Equal(t, "NAK 0x22", c.data("8030000004"))
-				if fault == card.PulledAfter {
+				if mishap == card.PulledAfter {
 					require.Equal(t, "NAK 0x10", c.data(isVerified))
 					r.line.Insert(0, r.card)
 				}

@@ -22,7 +22,7 @@ const (
 // Failures of one exchange, after which the line is quiet again.
 var (
 	errNoReply = fmt.Errorf("%w: no valid reply", ErrUnreachable)
-	errGarbled = fmt.Errorf("%w: cut or with a wrong checksum", errNoReply)
+	errGarbled = fmt.Errorf("%w: incomplete, or with a wrong checksum", errNoReply)
 )
 
 // checksum runs sum on over p.
@@ -37,8 +37,8 @@ func checksum(sum byte, p []byte) byte {
 // where the checksum starts.
 func (r *Reader) frame(slot byte, command []byte) []byte {
 	out := make([]byte, 0, len(command)+3)
-	if r.oweTurn {
-		out, r.oweTurn = append(out, turnByte), false
+	if r.owesTurnByte {
+		out, r.owesTurnByte = append(out, turnByte), false
 	}
 	start := len(out)
 	if r.rate == lengthPrefixRate {
@@ -85,8 +85,8 @@ func (r *Reader) exchange(ctx context.Context, slot byte, command []byte, n int)
 	return nil, errGarbled
 }
 
-// insist is exchange for a command that is harmless to repeat: it tries twice.
-func (r *Reader) insist(ctx context.Context, slot byte, command []byte, n int) ([]byte, error) {
+// exchangeWithRetry is exchange for a command that is harmless to repeat: it tries twice.
+func (r *Reader) exchangeWithRetry(ctx context.Context, slot byte, command []byte, n int) ([]byte, error) {
 	reply, err := r.exchange(ctx, slot, command, n)
 	if errors.Is(err, errNoReply) {
 		return r.exchange(ctx, slot, command, n)
@@ -94,9 +94,9 @@ func (r *Reader) insist(ctx context.Context, slot byte, command []byte, n int) (
 	return reply, err
 }
 
-// once sends a command of the reader's own exactly once.
-func (s *Slot) once(ctx context.Context, command []byte, n int) ([]byte, error) {
-	if err := s.reader.evenParity(ctx); err != nil {
+// queryOnce sends a command of the reader's own exactly once.
+func (s *Slot) queryOnce(ctx context.Context, command []byte, n int) ([]byte, error) {
+	if err := s.reader.restoreEvenParity(ctx); err != nil {
 		return nil, err
 	}
 	return s.reader.exchange(ctx, s.number, command, n)
@@ -104,9 +104,9 @@ func (s *Slot) once(ctx context.Context, command []byte, n int) ([]byte, error) 
 
 // order sends a command that is harmless to repeat and has no data in reply.
 func (s *Slot) order(ctx context.Context, step string, command ...byte) error {
-	err := s.reader.evenParity(ctx)
+	err := s.reader.restoreEvenParity(ctx)
 	if err == nil {
-		_, err = s.reader.insist(ctx, s.number, command, 0)
+		_, err = s.reader.exchangeWithRetry(ctx, s.number, command, 0)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", step, err)

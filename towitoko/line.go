@@ -35,22 +35,24 @@ func parityCommand(odd bool) []byte {
 	return []byte{0x6F, 0x40, 0x6A, 0x0F}
 }
 
-func (r *Reader) evenParity(ctx context.Context) error { return r.setParity(ctx, r.oddSlot, false) }
+func (r *Reader) restoreEvenParity(ctx context.Context) error {
+	return r.setParity(ctx, r.oddSlot, false)
+}
 
 // setParity switches a slot and the port. Both commands go out at even parity.
 // Nothing says whether a twin's slots share a parity, so at most one is odd.
 func (r *Reader) setParity(ctx context.Context, slot byte, odd bool) error {
 	if slot != r.oddSlot {
-		if err := r.evenParity(ctx); err != nil {
+		if err := r.restoreEvenParity(ctx); err != nil {
 			return err
 		}
 		r.oddSlot = slot
 	}
-	if odd == r.odd || r.wiring.plain {
+	if odd == r.odd || r.wiring.noParity {
 		return nil
 	}
-	if r.oweTurn {
-		r.oweTurn = false
+	if r.owesTurnByte {
+		r.owesTurnByte = false
 		if err := r.line.Write([]byte{turnByte}); err != nil {
 			return err
 		}
@@ -58,10 +60,10 @@ func (r *Reader) setParity(ctx context.Context, slot byte, odd bool) error {
 	if err := r.line.SetMode(r.wiring.mode(r.rate, false)); err != nil {
 		return err
 	}
-	if _, err := r.insist(ctx, slot, parityCommand(odd), 0); err != nil {
+	if _, err := r.exchangeWithRetry(ctx, slot, parityCommand(odd), 0); err != nil {
 		return fmt.Errorf("setting the parity: %w", err)
 	}
-	return r.tune(ctx, guess{wiring: r.wiring, rate: r.rate, odd: odd})
+	return r.setPort(ctx, lineState{wiring: r.wiring, rate: r.rate, odd: odd})
 }
 
 // setRate switches reader and port. If the error does not wrap ErrUnreachable,
@@ -71,10 +73,10 @@ func (r *Reader) setRate(ctx context.Context, bps int) error {
 		return nil
 	}
 	i := slices.IndexFunc(rates, func(r rate) bool { return r.bps == bps })
-	if i < 0 || r.wiring.plain {
+	if i < 0 || r.wiring.noParity {
 		return fmt.Errorf("a %s has no rate of %d bps", r.model, bps)
 	}
-	if err := r.evenParity(ctx); err != nil {
+	if err := r.restoreEvenParity(ctx); err != nil {
 		return err
 	}
 	// The port first: a reader at a rate that the port lacks would be lost.
@@ -115,7 +117,8 @@ func (r *Reader) tryRate(ctx context.Context, to rate) error {
 		return err
 	}
 	for _, bps := range []int{to.bps, old, to.bps, old} {
-		if err = r.probe(ctx, guess{wiring: r.wiring, rate: bps}); !errors.Is(err, errNoReply) {
+		err = r.probe(ctx, lineState{wiring: r.wiring, rate: bps})
+		if !errors.Is(err, errNoReply) {
 			break
 		}
 	}

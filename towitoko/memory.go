@@ -17,7 +17,7 @@ var ErrNoAcknowledge = errors.New("no I2C chip acknowledges")
 var (
 	errCardGone    = fmt.Errorf("%w: it was pulled out", fault.ErrNoCard)
 	errCardChanged = fmt.Errorf("%w: the card may have been swapped", fault.ErrNoATR)
-	errLineFault   = errors.New("a message to or from the reader was lost or damaged")
+	errMessageLost = errors.New("a message to or from the reader was lost or damaged")
 )
 
 const (
@@ -70,7 +70,7 @@ func (s *Slot) WriteMemory(ctx context.Context, m Memory, addr int, data []byte)
 		err = s.program(ctx, m.writeTo(addr, data))
 	}
 	if err != nil {
-		return fmt.Errorf("writing at %04X: %w", addr, s.explain(ctx, err))
+		return fmt.Errorf("writing at %04X: %w", addr, s.classifyFailure(ctx, err))
 	}
 	return nil
 }
@@ -85,24 +85,25 @@ func (s *Slot) PresentCode(ctx context.Context, m Memory, counter byte, code []b
 		err = s.program(ctx, steps)
 	}
 	if err != nil {
-		return fmt.Errorf("presenting the code: %w", s.explain(ctx, err))
+		return fmt.Errorf("presenting the code: %w", s.classifyFailure(ctx, err))
 	}
 	return nil
 }
 
-// readAfter sends start and reads p. After a line fault it begins again, as
+// readAfter sends start and reads p. After a lost message it begins again, as
 // nobody knows how far the chip's address has moved.
 func (s *Slot) readAfter(ctx context.Context, start []byte, i2c bool, p []byte) error {
 	err := errNoReply
 	for try := 0; try < readAttempts && errors.Is(err, errNoReply); try++ {
-		if err = s.tryRead(ctx, start, i2c, p); errors.Is(err, errNoReply) {
-			if _, gone := s.sameCard(ctx); gone != nil {
+		err = s.tryRead(ctx, start, i2c, p)
+		if errors.Is(err, errNoReply) {
+			if _, gone := s.requireSameCard(ctx); gone != nil {
 				return gone
 			}
 		}
 	}
 	if errors.Is(err, errNoReply) {
-		return errLineFault
+		return errMessageLost
 	}
 	return err
 }
@@ -112,7 +113,7 @@ func (s *Slot) tryRead(ctx context.Context, start []byte, i2c bool, p []byte) er
 		return err
 	}
 	if i2c {
-		status, err := s.sameCard(ctx)
+		status, err := s.requireSameCard(ctx)
 		if err == nil && status&statusNoAcknowledge != 0 {
 			return ErrNoAcknowledge
 		}
@@ -127,7 +128,7 @@ func (s *Slot) tryRead(ctx context.Context, start []byte, i2c bool, p []byte) er
 		}
 		copy(part, reply)
 	}
-	_, err := s.sameCard(ctx)
+	_, err := s.requireSameCard(ctx)
 	return err
 }
 
@@ -148,7 +149,7 @@ func (s *Slot) program(ctx context.Context, steps []writeStep) error {
 			return err
 		}
 		for part := range slices.Chunk(w.data, s.reader.model.maxWrite()) {
-			if _, err := s.sameCard(ctx); err != nil {
+			if _, err := s.requireSameCard(ctx); err != nil {
 				return err
 			}
 			if _, err := s.step(ctx, dataCommand(part), 0); err != nil {
@@ -164,10 +165,10 @@ func (s *Slot) program(ctx context.Context, steps []writeStep) error {
 	return nil
 }
 
-// step is once, but a reply with anything behind it counts as damaged: the
+// step is queryOnce, but a reply with anything behind it counts as damaged: the
 // reader may have run more than was sent, and moved its address.
 func (s *Slot) step(ctx context.Context, command []byte, n int) ([]byte, error) {
-	reply, err := s.once(ctx, command, n)
+	reply, err := s.queryOnce(ctx, command, n)
 	if err != nil {
 		return nil, err
 	}
@@ -180,25 +181,26 @@ func (s *Slot) step(ctx context.Context, command []byte, n int) ([]byte, error) 
 	return nil, errGarbled
 }
 
-func (s *Slot) sameCard(ctx context.Context) (status byte, err error) {
-	switch status, err = s.status(ctx); {
+func (s *Slot) requireSameCard(ctx context.Context) (status byte, err error) {
+	status, err = s.status(ctx)
+	switch {
 	case err != nil:
 		return 0, err
 	case status&statusPresent == 0:
 		return 0, errCardGone
-	case s.changed:
+	case s.hasUnreportedChange:
 		return 0, errCardChanged
 	}
 	return status, nil
 }
 
-// explain keeps one lost message from counting as a lost reader.
-func (s *Slot) explain(ctx context.Context, err error) error {
+// classifyFailure keeps one lost message from counting as a lost reader.
+func (s *Slot) classifyFailure(ctx context.Context, err error) error {
 	if !errors.Is(err, errNoReply) {
 		return err
 	}
-	if _, err := s.sameCard(ctx); err != nil {
+	if _, err := s.requireSameCard(ctx); err != nil {
 		return err
 	}
-	return errLineFault
+	return errMessageLost
 }

@@ -94,7 +94,7 @@ func TestMemoryFailures(t *testing.T) {
 		acked("70 80 62 0F 9B")+"> 10 21\n< FF FC\n"+query+"< 83 04\n", func(t *testing.T, s *Slot) {
 		ctx, one := t.Context(), make([]byte, 1)
 		require.ErrorIs(t, s.ReadMemory(ctx, SmallI2C, 0, nil), ErrNoAcknowledge)
-		require.ErrorIs(t, s.PresentCode(ctx, TwoWireSecurity, 0x06, []byte{1, 2, 3}), errLineFault)
+		require.ErrorIs(t, s.PresentCode(ctx, TwoWireSecurity, 0x06, []byte{1, 2, 3}), errMessageLost)
 		require.ErrorIs(t, s.ResetMemory(ctx, one), fault.ErrNoCard)
 
 		// None of these reaches the line.

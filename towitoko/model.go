@@ -22,8 +22,8 @@ const (
 
 // wiring is what a model needs of the serial port.
 type wiring struct {
-	plain  bool // 8N1, and no commands for parity or rate; else 8E2
-	rtsLow bool
+	noParity bool // 8N1, and no commands for parity or rate; else 8E2
+	rtsLow   bool
 }
 
 var models = []struct {
@@ -36,8 +36,8 @@ var models = []struct {
 	{Extern, "CHIPDRIVE extern", []string{"extern"}, wiring{}},
 	{Twin, "CHIPDRIVE extern II or twin", []string{"extern2", "twin"}, wiring{rtsLow: true}},
 	{Intern, "CHIPDRIVE intern", []string{"intern"}, wiring{}},
-	{KartenZwerg, "KartenZwerg", []string{"kartenzwerg"}, wiring{plain: true}},
-	{KartenZwerg2, "KartenZwerg II", []string{"kartenzwerg2"}, wiring{plain: true}},
+	{KartenZwerg, "KartenZwerg", []string{"kartenzwerg"}, wiring{noParity: true}},
+	{KartenZwerg2, "KartenZwerg II", []string{"kartenzwerg2"}, wiring{noParity: true}},
 }
 
 // ParseModel reads a model's name: micro, extern, extern2, twin, intern,
@@ -78,7 +78,7 @@ func (m Model) wiring() wiring {
 func (w wiring) mode(rate int, odd bool) serial.Mode {
 	mode := serial.Mode{BaudRate: rate, DataBits: 8, Parity: serial.EvenParity, StopBits: serial.TwoStopBits}
 	switch {
-	case w.plain:
+	case w.noParity:
 		mode.Parity, mode.StopBits = serial.NoParity, serial.OneStopBit
 	case odd:
 		mode.Parity = serial.OddParity

@@ -21,12 +21,12 @@ type Slot struct {
 	reader *Reader
 	number byte
 
-	changed bool      // seen, and not yet reported by Status
-	seen    time.Time // the last status, or byte from the card
+	hasUnreportedChange bool
+	seenAt              time.Time // the last status, or byte from the card
 	// The card was reset as a processor card, at these settings.
-	processor bool
-	inverse   bool
-	rate      int
+	isProcessor bool
+	inverse     bool
+	rate        int
 }
 
 // Status reports whether a card is in, and whether one may have gone in or out
@@ -36,31 +36,34 @@ func (s *Slot) Status(ctx context.Context) (present, changed bool, err error) {
 	if err != nil {
 		return false, false, err
 	}
-	changed, s.changed = s.changed, false
+	changed, s.hasUnreportedChange = s.hasUnreportedChange, false
 	return status&statusPresent != 0, changed, nil
 }
 
 // status reads the status byte, and keeps its change bit for Status.
 func (s *Slot) status(ctx context.Context) (byte, error) {
-	unseen := time.Since(s.seen)
-	reply, err := s.once(ctx, []byte{0x03}, 1)
+	unseen := time.Since(s.seenAt)
+	reply, err := s.queryOnce(ctx, []byte{0x03}, 1)
 	if errors.Is(err, errNoReply) {
 		// A query can go unanswered just as a card goes in or out. But a reply
 		// that was lost took the change bit with it. Silence is let pass only
 		// for a processor card that nobody has had the time to swap.
-		s.changed = s.changed || errors.Is(err, errGarbled) || !s.processor || unseen > swapTime
-		reply, err = s.once(ctx, []byte{0x03}, 1)
+		cannotBeSwapped := s.isProcessor && unseen <= swapTime
+		if errors.Is(err, errGarbled) || !cannotBeSwapped {
+			s.hasUnreportedChange = true
+		}
+		reply, err = s.queryOnce(ctx, []byte{0x03}, 1)
 	}
 	if err != nil {
 		return 0, fmt.Errorf("asking for the status: %w", err)
 	}
-	s.changed, s.seen = s.changed || reply[0]&statusChanged != 0, time.Now()
+	s.hasUnreportedChange, s.seenAt = s.hasUnreportedChange || reply[0]&statusChanged != 0, time.Now()
 	return reply[0], nil
 }
 
 // SetPower switches the card's contacts on or off.
 func (s *Slot) SetPower(ctx context.Context, on bool) error {
-	s.processor = false
+	s.isProcessor = false
 	if on {
 		return s.order(ctx, "switching the card on", 0x60, 0x0F)
 	}

@@ -48,11 +48,11 @@ type Reader struct {
 	slots    [2]Slot
 
 	// The state of the line, which the slots of a twin share.
-	wiring  wiring
-	rate    int
-	odd     bool
-	oddSlot byte // the slot that was last told a parity
-	oweTurn bool // a lone F8 is due
+	wiring       wiring
+	rate         int
+	odd          bool
+	oddSlot      byte // the slot that was last told a parity
+	owesTurnByte bool // a lone F8 is due
 }
 
 // Open finds the reader on port, also at a rate or parity that an earlier
@@ -70,7 +70,7 @@ func Open(ctx context.Context, port Port, allow ...Model) (*Reader, error) {
 		return nil, fmt.Errorf("%w: found a %s, which is not among the allowed models", ErrWrongReader, r.model)
 	}
 	// A model may answer at settings that are not its own.
-	if err := r.tune(ctx, guess{wiring: r.model.wiring(), rate: r.rate}); err != nil {
+	if err := r.setPort(ctx, lineState{wiring: r.model.wiring(), rate: r.rate}); err != nil {
 		return nil, err
 	}
 	if err := r.setRate(ctx, baseRate); err != nil {
@@ -79,37 +79,37 @@ func Open(ctx context.Context, port Port, allow ...Model) (*Reader, error) {
 	return r, nil
 }
 
-// guess is a state in which a reader may be.
-type guess struct {
-	wiring  wiring
-	rate    int
-	odd     bool
-	oweTurn bool
+// lineState is a state in which a reader may be.
+type lineState struct {
+	wiring       wiring
+	rate         int
+	odd          bool
+	owesTurnByte bool
 }
 
-// guesses lists the states to try, likely ones first. The usual ones recur, so
+// statesToTry lists the states to try, likely ones first. The usual ones recur, so
 // that a reader plugged in during the search is found within two seconds.
-func guesses(allow []Model) []guess {
-	usual := []guess{{rate: baseRate}}
+func statesToTry(allow []Model) []lineState {
+	usual := []lineState{{rate: baseRate}}
 	for _, m := range allow {
-		if g := (guess{wiring: m.wiring(), rate: baseRate}); !slices.Contains(usual, g) {
+		if g := (lineState{wiring: m.wiring(), rate: baseRate}); !slices.Contains(usual, g) {
 			usual = append(usual, g)
 		}
 	}
-	faster := func(oweTurn bool) (list []guess) {
+	faster := func(owesTurnByte bool) (list []lineState) {
 		for _, g := range usual {
 			for _, r := range slices.Backward(rates[1:]) {
-				if !g.wiring.plain {
-					list = append(list, guess{wiring: g.wiring, rate: r.bps, oweTurn: oweTurn})
+				if !g.wiring.noParity {
+					list = append(list, lineState{wiring: g.wiring, rate: r.bps, owesTurnByte: owesTurnByte})
 				}
 			}
 		}
 		return list
 	}
 	// Models that are not allowed are looked for too, to be named in the error.
-	others := []guess{{wiring: Twin.wiring(), rate: baseRate}, {wiring: KartenZwerg.wiring(), rate: baseRate}, {rate: baseRate, odd: true}}
+	others := []lineState{{wiring: Twin.wiring(), rate: baseRate}, {wiring: KartenZwerg.wiring(), rate: baseRate}, {rate: baseRate, odd: true}}
 
-	var all []guess
+	var all []lineState
 	for some := range slices.Chunk(slices.Concat(faster(false), others, faster(true)), 6-len(usual)) {
 		all = slices.Concat(all, usual, some)
 	}
@@ -123,7 +123,7 @@ func (r *Reader) find(ctx context.Context, allow []Model) error {
 	if err := wire.Sleep(ctx, powerUpTime); err != nil {
 		return err
 	}
-	for _, g := range guesses(allow) {
+	for _, g := range statesToTry(allow) {
 		if err := r.probe(ctx, g); !errors.Is(err, errNoReply) {
 			return err
 		}
@@ -132,16 +132,16 @@ func (r *Reader) find(ctx context.Context, allow []Model) error {
 }
 
 // probe asks for the reader's identity, and leaves it at even parity.
-func (r *Reader) probe(ctx context.Context, g guess) error {
-	if err := r.tune(ctx, g); err != nil {
+func (r *Reader) probe(ctx context.Context, g lineState) error {
+	if err := r.setPort(ctx, g); err != nil {
 		return err
 	}
-	if !g.wiring.plain {
+	if !g.wiring.noParity {
 		if _, err := r.exchange(ctx, 0, parityCommand(false), 0); err != nil {
 			return err
 		}
-		g.odd, g.oweTurn = false, false
-		if err := r.tune(ctx, g); err != nil {
+		g.odd, g.owesTurnByte = false, false
+		if err := r.setPort(ctx, g); err != nil {
 			return err
 		}
 	}
@@ -153,13 +153,13 @@ func (r *Reader) probe(ctx context.Context, g guess) error {
 	return nil
 }
 
-// tune sets the host's side of the line.
-func (r *Reader) tune(ctx context.Context, g guess) error {
+// setPort sets the host's side of the line.
+func (r *Reader) setPort(ctx context.Context, g lineState) error {
 	if err := r.line.SetMode(g.wiring.mode(g.rate, g.odd)); err != nil {
 		return err
 	}
 	powerChanges := g.wiring.rtsLow != r.wiring.rtsLow
-	r.wiring, r.rate, r.odd, r.oweTurn = g.wiring, g.rate, g.odd, g.oweTurn
+	r.wiring, r.rate, r.odd, r.owesTurnByte = g.wiring, g.rate, g.odd, g.owesTurnByte
 	if !powerChanges {
 		return nil
 	}
@@ -185,7 +185,7 @@ func (r *Reader) Slot(index int) (*Slot, error) {
 func (r *Reader) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	if r.evenParity(ctx) == nil {
+	if r.restoreEvenParity(ctx) == nil {
 		_ = r.setRate(ctx, baseRate) // Open finds a reader that did not follow
 	}
 	return r.line.Close()

@@ -43,7 +43,7 @@ func (s *Slot) SetRate(ctx context.Context, bps int) error {
 // Receive. Nearly all cards have an active-low reset. With inverse, Send and
 // Receive translate from and to the inverse convention.
 func (s *Slot) Reset(ctx context.Context, activeHigh, inverse bool) error {
-	s.processor, s.inverse, s.rate = true, inverse, baseRate
+	s.isProcessor, s.inverse, s.rate = true, inverse, baseRate
 	if err := s.takeLine(ctx); err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (s *Slot) Send(ctx context.Context, p []byte, guard time.Duration) error {
 	out := r.frame(s.number, []byte{0x6F, byte(len(p)), 0x05})
 	if r.rate > baseRate {
 		// As libtowitoko does, which is the only source for the higher rates.
-		out, r.oweTurn = append(out, 0xFE, turnByte), true
+		out, r.owesTurnByte = append(out, 0xFE, turnByte), true
 	}
 	header := len(out)
 	out = append(out, p...)
@@ -104,7 +104,7 @@ func (s *Slot) Send(ctx context.Context, p []byte, guard time.Duration) error {
 func (s *Slot) Receive(ctx context.Context, p []byte, wait time.Duration) (int, error) {
 	n, err := s.reader.line.Read(ctx, p, wait)
 	if n > 0 {
-		s.seen = time.Now()
+		s.seenAt = time.Now()
 	}
 	s.translate(p[:n])
 	return n, err

@@ -64,7 +64,8 @@ func (s *shared) slot(ctx context.Context, index int) (engine.Reader, error) {
 	}
 	handle := &sharedSlot{shared: s, conn: conn, name: fmt.Sprintf("%s, on %s", conn.device, s.path)}
 	var err error
-	if handle.slot, err = conn.Slot(index); err != nil {
+	handle.slot, err = conn.Slot(index)
+	if err != nil {
 		return nil, errors.Join(err, handle.Close())
 	}
 	return handle, nil
@@ -89,7 +90,9 @@ func (s *shared) isOpen(conn *connection) bool {
 func (s *shared) leave(conn *connection, all bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if conn.users--; s.current != conn || conn.users > 0 && !all {
+	conn.users--
+	isStillUsed := conn.users > 0 && !all
+	if s.current != conn || isStillUsed {
 		return nil
 	}
 	s.current = nil

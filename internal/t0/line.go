@@ -39,7 +39,7 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 	}
 	ins, unsent := tpdu.Header[1], tpdu.Data
 	response := make([]byte, 0, tpdu.Expect+2)
-	overran := false
+	announcedExtra := false
 	for ctx.Err() == nil {
 		var procedure [1]byte
 		if err := l.receive(ctx, procedure[:], "a procedure byte"); err != nil {
@@ -50,14 +50,14 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 		case b == null:
 			continue
 		case b&0xF0 == 0x60 || b&0xF0 == 0x90:
-			return l.finish(ctx, append(response, b), overran)
+			return l.finish(ctx, append(response, b), announcedExtra)
 		case b == ins^0xFF:
 			step = min(step, 1)
 		case b != ins:
 			// Not quoted: out of step, the byte may be the card's data.
 			return nil, errors.New("the card sent an invalid T=0 procedure byte")
 		}
-		overran = overran || step == 0
+		announcedExtra = announcedExtra || step == 0
 		var err error
 		if len(unsent) > 0 {
 			err = l.Link.Send(ctx, unsent[:step])
@@ -75,12 +75,13 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 
 // finish reads SW2. If the card announced data where none was due, as when it
 // reads the P3 00 of case 1 as 256, that data could pass for the status word.
-func (l Line) finish(ctx context.Context, response []byte, overran bool) ([]byte, error) {
+func (l Line) finish(ctx context.Context, response []byte, announcedExtra bool) ([]byte, error) {
 	var b [1]byte
 	if err := l.receive(ctx, b[:], "SW2"); err != nil {
 		return nil, err
 	}
-	if response = append(response, b[0]); !overran {
+	response = append(response, b[0])
+	if !announcedExtra {
 		return response, nil
 	}
 	if n, err := l.Link.Receive(ctx, b[:], dataGap); n > 0 || err != nil {

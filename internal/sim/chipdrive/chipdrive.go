@@ -24,7 +24,7 @@ const (
 const (
 	firmware   = 0x43
 	byteGap    = 50 * time.Millisecond
-	switchTime = 100 * time.Millisecond // deaf after a change of rate
+	switchTime = 100 * time.Millisecond // it ignores the line this long after a change of rate
 )
 
 // RateHabit is how a reader takes the command for a higher rate.
@@ -63,11 +63,11 @@ type Reader struct {
 	odd  bool
 	led  bool
 
-	last     time.Time // the latest byte
-	deafTill time.Time
-	lost     bool   // it ignores bytes until the line has rested
-	command  []byte // so far
-	pass     passing
+	lastByteAt time.Time
+	busyUntil  time.Time
+	outOfStep  bool   // it ignores bytes until the line has rested
+	command    []byte // so far
+	pass       passing
 }
 
 type slot struct {
@@ -94,11 +94,11 @@ func (r *Reader) Powered(slot int) bool { return r.slots[slot].powered }
 // Framing returns the reader's present line setting.
 func (r *Reader) Framing() sim.Framing { return r.framing(r.odd) }
 
-func (r *Reader) plain() bool { return r.cfg.Model == KartenZwerg || r.cfg.Model == KartenZwerg2 }
+func (r *Reader) hasNoParity() bool { return r.cfg.Model == KartenZwerg || r.cfg.Model == KartenZwerg2 }
 
 func (r *Reader) framing(odd bool) sim.Framing {
 	switch {
-	case r.plain():
+	case r.hasNoParity():
 		return sim.Framing{Baud: r.baud}
 	case odd:
 		return sim.Framing{Baud: r.baud, Parity: serial.OddParity, TwoStopBits: true}
@@ -137,18 +137,19 @@ func (s *slot) powerOff() {
 
 // Receive implements [sim.Reader].
 func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
-	if b.At.Sub(r.last) > byteGap {
-		r.lost, r.command, r.pass.left, r.pass.preamble = false, nil, 0, nil
+	if b.At.Sub(r.lastByteAt) > byteGap {
+		r.outOfStep, r.command, r.pass.left, r.pass.preamble = false, nil, 0, nil
 	}
-	r.last = b.At
-	if r.lost = r.lost || !r.hears(b); r.lost {
+	r.lastByteAt = b.At
+	r.outOfStep = r.outOfStep || !r.hears(b)
+	if r.outOfStep {
 		return
 	}
 	if r.passOn(b, out) {
 		return
 	}
 	if b.Damaged || len(r.command) >= maxCommand {
-		r.lost = true
+		r.outOfStep = true
 		return
 	}
 	r.command = append(r.command, b.Value)
@@ -157,7 +158,7 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 		return
 	}
 	r.command = nil
-	r.lost = state == invalid || !r.run(&r.slots[index], body, b, out)
+	r.outOfStep = state == invalid || !r.run(&r.slots[index], body, b, out)
 }
 
 // hears reports whether the reader has power and its UART can frame the byte.
@@ -166,6 +167,6 @@ func (r *Reader) hears(b sim.Byte) bool {
 	if r.cfg.Model == Twin {
 		wrongRTS = sim.High
 	}
-	return b.RTS != wrongRTS && !b.At.Before(r.deafTill) &&
+	return b.RTS != wrongRTS && !b.At.Before(r.busyUntil) &&
 		(b.Framing == r.framing(false) || b.Framing == r.framing(r.odd))
 }

@@ -86,7 +86,7 @@ func (r *Reader) reply(out *sim.Output, data ...byte) {
 func (r *Reader) run(s *slot, body []byte, last sim.Byte, out *sim.Output) bool {
 	is := func(want ...byte) bool { return bytes.Equal(body, want) }
 	if is(0x6F, 0x40, 0x6A, 0x0F) || is(0x6F, 0x80, 0x6A, 0x0F) {
-		if r.plain() || last.Framing != r.framing(false) {
+		if r.hasNoParity() || last.Framing != r.framing(false) {
 			return false
 		}
 		r.odd = body[1] == 0x80
@@ -157,12 +157,12 @@ var bauds = map[[4]byte]int{
 
 func (r *Reader) changeRate(body []byte, last sim.Byte, out *sim.Output) bool {
 	baud, ok := bauds[[4]byte(body[1:])]
-	if !ok || r.plain() || r.cfg.Rate == RateIgnores {
+	if !ok || r.hasNoParity() || r.cfg.Rate == RateIgnores {
 		return false
 	}
 	r.reply(out)
 	if r.cfg.Rate == RateFollows {
-		r.baud, r.deafTill = baud, last.At.Add(switchTime)
+		r.baud, r.busyUntil = baud, last.At.Add(switchTime)
 	}
 	return true
 }

@@ -10,7 +10,7 @@ import (
 
 const (
 	programTime = 5 * time.Millisecond  // for each byte, on a paced line
-	internRest  = 90 * time.Millisecond // an intern is deaf after a write
+	internRest  = 90 * time.Millisecond // an intern ignores the line this long after a write
 )
 
 // memory is a slot's state for memory cards. A power-off zeroes it. Like the
@@ -36,7 +36,7 @@ func (m *memory) statusBits() byte {
 
 // fullWrite is how many bytes make a write that has no end mark.
 func (r *Reader) fullWrite() int {
-	if r.plain() {
+	if r.hasNoParity() {
 		return 16
 	}
 	return 15
@@ -70,8 +70,8 @@ func (r *Reader) memoryLength(head []byte) int {
 	return -1
 }
 
-// live returns the card that has power, or nil.
-func (s *slot) live() sim.Card {
+// poweredCard returns the card that has power, or nil.
+func (s *slot) poweredCard() sim.Card {
 	if !s.powered {
 		return nil
 	}
@@ -83,11 +83,11 @@ func (r *Reader) runMemory(s *slot, body []byte, last sim.Byte, out *sim.Output)
 	m, count := &s.memory, int(body[0]&0x0F)+1
 	switch {
 	case body[0]>>4 == 1:
-		r.reply(out, m.clock(s.live(), count)...)
+		r.reply(out, m.clock(s.poweredCard(), count)...)
 		return true
 	case bytes.Equal(body, []byte{0x7E, 0x10}) && m.i2cRead:
-		r.reply(out, m.clock(s.live(), 1)...)
-		if eeprom, ok := s.live().(*chip.I2C); ok {
+		r.reply(out, m.clock(s.poweredCard(), 1)...)
+		if eeprom, ok := s.poweredCard().(*chip.I2C); ok {
 			eeprom.Stop()
 		}
 		*m = memory{i2cReady: true}
@@ -96,16 +96,17 @@ func (r *Reader) runMemory(s *slot, body []byte, last sim.Byte, out *sim.Output)
 		if m.write == nil || count < r.fullWrite() && body[count+1] != 0x0F {
 			return false
 		}
-		m.write(s.live(), m.low, body[1:count+1])
+		m.write(s.poweredCard(), m.low, body[1:count+1])
 		m.low += byte(count)
 		var busy time.Duration
 		if last.Paced {
 			busy = time.Duration(count) * programTime
 		}
-		if out.Delay(busy); r.cfg.Model == Intern {
-			r.deafTill = last.At.Add(busy + internRest)
+		out.Delay(busy)
+		if r.cfg.Model == Intern {
+			r.busyUntil = last.At.Add(busy + internRest)
 		}
-	case !m.startRead(s.live(), body) && !m.startWrite(body):
+	case !m.startRead(s.poweredCard(), body) && !m.startWrite(body):
 		return false
 	}
 	r.reply(out)

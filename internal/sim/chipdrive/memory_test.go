@@ -23,7 +23,7 @@ func drive(t *testing.T, model byte, card sim.Card, dialogue string) {
 		line.Insert(0, card)
 		port, err := line.Open()
 		require.NoError(t, err)
-		if !reader.plain() {
+		if !reader.hasNoParity() {
 			require.NoError(t, port.SetMode(&serial.Mode{BaudRate: 9600, Parity: serial.EvenParity, StopBits: serial.TwoStopBits}))
 		}
 		require.NoError(t, port.SetReadTimeout(0))

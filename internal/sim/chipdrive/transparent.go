@@ -25,7 +25,7 @@ func (r *Reader) passOn(b sim.Byte, out *sim.Output) bool {
 	p := &r.pass
 	switch {
 	case len(p.preamble) > 0:
-		r.lost = b.Value != p.preamble[0]
+		r.outOfStep = b.Value != p.preamble[0]
 		p.preamble = p.preamble[1:]
 	case p.left > 0:
 		p.left--
@@ -34,7 +34,7 @@ func (r *Reader) passOn(b sim.Byte, out *sim.Output) bool {
 		p.turnDue = false
 	case p.turnDue:
 		// It misses the command, and is back in step after the pause.
-		r.lost, p.turnDue = true, false
+		r.outOfStep, p.turnDue = true, false
 	default:
 		return false
 	}
@@ -93,7 +93,7 @@ func (r *Reader) toCard(s *slot, b sim.Byte, out *sim.Output) {
 func (r *Reader) fromCard(c *card.Processor, p []byte, out *sim.Output) {
 	inverse := c.Params().Inverse
 	framing := r.framing(inverse)
-	if inverse && !r.odd && !r.plain() {
+	if inverse && !r.odd && !r.hasNoParity() {
 		switch r.cfg.Inverse {
 		case InverseSilent:
 			return
@@ -103,7 +103,8 @@ func (r *Reader) fromCard(c *card.Processor, p []byte, out *sim.Output) {
 	}
 	raw := make([]byte, len(p))
 	for i, b := range p {
-		if raw[i] = b; inverse {
+		raw[i] = b
+		if inverse {
 			raw[i] = mirror(b)
 		}
 	}
