@@ -139,7 +139,7 @@ func once(prefix string, mishap sim.Mishap) sim.Mishaps {
 
 func TestDamagedATRIsNotTheCards(t *testing.T) {
 	for _, mishap := range []sim.Mishap{{Kind: sim.Corrupt, At: 11}, {Kind: sim.Truncate, At: 11}, {Kind: sim.Truncate, At: 4}, {Kind: sim.Lose}} {
-		run(t, setup{atr: t1ATR, line: sim.Options{HideParity: true, Mishaps: once("3B", fault)}}, func(t *testing.T, _ *rig, c client) {
+		run(t, setup{atr: t1ATR, line: sim.Options{HideParity: true, Mishaps: once("3B", mishap)}}, func(t *testing.T, _ *rig, c client) {
 			require.Equal(t, t1ATR, c.atr())
 		})
 	}
