@@ -142,7 +142,7 @@ func BenchmarkScan(b *testing.B) {
 			job := kind.make()[:mostRead]
 			b.SetBytes(mostRead)
 			for b.Loop() {
-				stream.NewScanner(stream.Options{Printer: true, ApplName: true}, func(stream.Token) {}).Scan(job)
+				stream.NewScanner(stream.Options{Printer: true, ApplName: "CGW"}, func(stream.Token) {}).Scan(job)
 			}
 		})
 	}

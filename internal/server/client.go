@@ -60,7 +60,7 @@ func (s *Server) newClient(ctx context.Context, peer engine.Peer, out transport)
 		card:   s.cfg.Engine.Connect(peer),
 		out:    out,
 	}
-	c.scanner = stream.NewScanner(stream.Options{Printer: s.cfg.Printer != nil, ApplName: s.cfg.ApplName != ""}, c.handle)
+	c.scanner = stream.NewScanner(stream.Options{Printer: s.cfg.Printer != nil, ApplName: s.cfg.ApplName}, c.handle)
 	c.jobs.client = c
 	if s.cfg.Printer != nil {
 		c.jobs.sender = s.cfg.Printer.NewSender(s.printing, &c.jobs)
@@ -94,24 +94,20 @@ func (c *client) handle(token stream.Token) {
 		return
 	}
 	switch token.Kind {
-	case stream.Data:
+	case stream.Data, stream.Query:
 		c.jobs.data(token)
 	case stream.Status:
 		c.jobs.status(token)
 	case stream.Command:
 		c.run(token.Bytes)
-	case stream.ApplName, stream.Getvar:
-		value := c.server.cfg.ApplName
-		if token.Kind == stream.Getvar || value == "" {
-			value = "?" // what a printer says of a variable that it lacks
-		}
-		c.send([]byte(`"` + value + `"`))
+	case stream.Answered:
+		c.send(token.Answer)
 	case stream.TooLong:
 		c.server.cfg.Metrics.Refused(metrics.RefusedLineLength)
 		c.answer(time.Now(), scard.Command{}, nil, errTooLong)
 	case stream.Unterminated:
 		c.answer(time.Now(), scard.Command{}, nil, errUnterminated)
-	case stream.Spoiled:
+	case stream.Invalid:
 		c.answer(time.Now(), scard.Command{}, nil, errSpoiled)
 	case stream.Abandoned:
 		c.log.Warn("unfinished S-CARD line dropped", "cause", "something else followed it after a silence")

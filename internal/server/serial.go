@@ -134,7 +134,7 @@ func (f *frontEnd) silence(before, now time.Duration) {
 		f.log.Warn("print job stopped short", "silence", jobEndsAfter)
 	}
 	if passed(staleAfter) {
-		f.scanner.Spoil()
+		f.scanner.InvalidateLine()
 	}
 }
 

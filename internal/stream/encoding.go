@@ -64,7 +64,7 @@ func (s *Scanner) judgeOpening() verdict {
 		return isCommand
 	}
 	text, _, _ := transform.Bytes(newUTF16(), opening) // bad text becomes U+FFFD
-	m := matcher{opts: s.opts}
+	var m matcher
 	_, v := m.feed(bytes.TrimLeft(text, blanks+"\r\n"))
 	return v
 }

@@ -15,13 +15,16 @@ const (
 )
 
 // The openings that are the gateway's. A space stands for one or more blanks,
-// an underscore for any number, and a dollar for a line end.
+// and an underscore for any number.
 const (
-	utilityPrefix = "_!_U1 "
-	commandPrefix = utilityPrefix + "S-CARD"
-	getvarPrefix  = utilityPrefix + "GETVAR"
-	applNameLine  = getvarPrefix + ` "APPL.NAME"_$`
+	utilityOpening = "_!_U1 "
+	commandOpening = utilityOpening + "S-CARD"
+	getvarOpening  = utilityOpening + "GETVAR"
+	jsonOpening    = "_" + jsonPrefix
 )
+
+// maxQuery is the longest query that is held back until it is whole.
+const maxQuery = 4 << 10
 
 // verdict is what the start of a line has turned out to be.
 type verdict uint8
@@ -30,83 +33,120 @@ const (
 	undecided verdict = iota
 	notOurs
 	isStatus
-	isCommand
-	isGetvar
+	isCommand // the words that open an S-CARD line
+	isGetvar  // a whole getvar line, up to its line end
+	isJSON    // a whole JSON command
 )
 
 // matcher reads from a place where a line of the gateway's may start.
 type matcher struct {
-	opts    Options
-	length  int    // bytes taken
-	marked  int    // bytes taken of a byte-order mark
-	escape  bool   // the first byte was ESC
-	pattern string // empty until the first word
-	at      int    // in pattern
-	inBlank bool   // the space at pattern[at] has had a blank
+	length       int    // bytes taken
+	bomLength    int    // bytes taken of a byte-order mark
+	isEscape     bool   // the first byte was ESC
+	opening      string // the one that fits so far; empty before the first byte
+	matched      int    // bytes of opening
+	sawBlank     bool   // the space at opening[matched] has had a blank
+	hasArguments bool   // something has come after the opening of a query
+	object       jsonObject
 }
 
-// feed takes bytes until it has a verdict, and returns how many it took. A
-// line end is never taken.
+// feed takes bytes until it has a verdict, and returns how many it took. The
+// line end after a line of the gateway's is never taken.
 func (m *matcher) feed(b []byte) (int, verdict) {
 	for i, c := range b {
-		switch {
-		case m.escape && c == 'h':
-			return i + 1, isStatus
-		case m.escape || m.length == scard.MaxLine:
-			return i, notOurs
-		case m.length == 0 && c == esc:
-			m.escape = true
-		case m.length == m.marked && m.marked < len(bom) && c == bom[m.marked]:
-			m.marked++
-		case m.marked%len(bom) != 0:
-			return i, notOurs
+		switch v := m.next(c); v {
+		case undecided:
+			m.length++
+		case isStatus, isJSON:
+			return i + 1, v
 		default:
-			if v := m.step(upper(c)); v != undecided {
-				return i, v
-			}
+			return i, v
 		}
-		m.length++
 	}
 	return len(b), undecided
 }
 
-// step matches one byte against the pattern.
-func (m *matcher) step(c byte) verdict {
-	if m.pattern == "" {
-		m.pattern = commandPrefix
-	}
-	if m.isCommand() {
-		if isBlank(c) || isLineEnd(c) {
-			return isCommand
-		}
+func (m *matcher) next(c byte) verdict {
+	switch {
+	case m.isEscape && c == 'h':
+		return isStatus
+	case m.isEscape || m.length == scard.MaxLine:
 		return notOurs
+	case m.length == 0 && c == esc:
+		m.isEscape = true
+	case m.length == m.bomLength && m.bomLength < len(bom) && c == bom[m.bomLength]:
+		m.bomLength++
+	case m.bomLength%len(bom) != 0:
+		return notOurs
+	case m.opening == "" || m.matched < len(m.opening):
+		return m.matchOpening(upper(c))
+	case m.opening == commandOpening && (isBlank(c) || isLineEnd(c)):
+		return isCommand
+	case m.opening == commandOpening || m.length >= maxQuery:
+		return notOurs
+	case m.opening == getvarOpening:
+		return m.matchGetvar(c)
+	default:
+		return m.matchJSON(c)
 	}
-	switch want := m.pattern[m.at]; {
-	case (want == ' ' || want == '_') && isBlank(c):
-		m.inBlank = true
-		return undecided
-	case want == '_' || want == ' ' && m.inBlank:
-		m.at++
-		m.inBlank = false
-	}
-	if m.at == len(utilityPrefix) && c == 'G' && (m.opts.ApplName || !m.opts.Printer) {
-		m.pattern = applNameLine
-	}
-	switch want := m.pattern[m.at]; {
-	case want == '$' && isLineEnd(c):
-		m.at++
-		return isGetvar
-	case want != '$' && c == want:
-		m.at++
-		return undecided
-	case !m.opts.Printer && m.pattern == applNameLine && m.at > len(getvarPrefix):
-		return isGetvar
-	}
-	return notOurs
+	return undecided
 }
 
-func (m *matcher) isCommand() bool  { return m.pattern == commandPrefix && m.at == len(commandPrefix) }
-func (m *matcher) isApplName() bool { return m.at == len(applNameLine) }
+func (m *matcher) matchOpening(c byte) verdict {
+	if m.opening == "" {
+		m.opening = commandOpening
+	}
+	switch want := m.opening[m.matched]; {
+	case (want == ' ' || want == '_') && isBlank(c):
+		m.sawBlank = true
+		return undecided
+	case want == '_' || want == ' ' && m.sawBlank:
+		m.matched++
+		m.sawBlank = false
+	}
+	switch {
+	case m.matched == 1 && c == '{':
+		m.opening = jsonOpening
+	case m.matched == len(utilityOpening) && c == 'G':
+		m.opening = getvarOpening
+	}
+	if c != m.opening[m.matched] {
+		return notOurs
+	}
+	m.matched++
+	return undecided
+}
+
+func (m *matcher) matchGetvar(c byte) verdict {
+	switch {
+	case !m.hasArguments && !isBlank(c):
+		return notOurs
+	case isLineEnd(c):
+		return isGetvar
+	case c == '!' || c < ' ' && !isBlank(c): // no variable has these in its name
+		return notOurs
+	}
+	m.hasArguments = true
+	return undecided
+}
+
+func (m *matcher) matchJSON(c byte) verdict {
+	if !m.hasArguments && c != '{' {
+		return notOurs
+	}
+	m.hasArguments = true
+	switch m.object.feed(c) {
+	case jsonWhole:
+		return isJSON
+	case jsonBroken:
+		return notOurs
+	}
+	return undecided
+}
+
+func (m *matcher) hasCommandOpening() bool {
+	return m.opening == commandOpening && m.matched == len(commandOpening)
+}
 
 func isBlank(c byte) bool   { return c == ' ' || c == '\t' }
 func isFiller(c byte) bool  { return c == fillers[0] || c == fillers[1] }

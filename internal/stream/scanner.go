@@ -11,7 +11,7 @@ import (
 // Kind says what a token is.
 type Kind uint8
 
-// Only Data and Status carry bytes for the printer.
+// Only Data, Status and Query carry bytes for the printer.
 const (
 	// Data is print data. It is empty if only the Progress has changed.
 	Data Kind = iota
@@ -19,45 +19,57 @@ const (
 	Status
 	// Command is an S-CARD line, without its line end.
 	Command
-	// ApplName is a getvar line that asks for appl.name.
-	ApplName
-	// Getvar is any other getvar line, if there is no printer to answer it.
-	Getvar
+	// Query is something whole that the client waits for an answer to: a getvar
+	// line with its line end, or a JSON command such as {}{"a":null}. Bytes is
+	// for the printer, and Answer is for the client if the printer cannot be
+	// reached. A getvar line that ends in CR is given as ending in CRLF.
+	Query
+	// Answered is a query that the printer does not get. The client gets Answer.
+	Answered
+	// Embedded has no bytes. It says that the words "! U1 S-CARD" came after
+	// printable text, outside any label, format or payload, and stayed Data.
+	Embedded
 	// TooLong is an S-CARD line that has just passed scard.MaxLine.
 	TooLong
 	// Unterminated is an S-CARD line that the input ended in.
 	Unterminated
-	// Spoiled is an S-CARD line that Spoil or Damaged has touched.
-	Spoiled
+	// Invalid is an S-CARD line that InvalidateLine or Damaged has touched.
+	Invalid
 	// Abandoned is half an S-CARD line that something else followed after a
 	// silence. Its sender is gone, so it must get no reply.
 	Abandoned
 )
 
-// Token is a piece of a client's stream. Its bytes are valid only during the
-// call that delivers it.
+// Token is a piece of a client's stream. Its Bytes are valid only during the
+// call that delivers it; Answer and Rewrite may be kept.
 type Token struct {
 	Kind     Kind
 	Bytes    []byte
 	Progress Progress // where the print job stands after this token
+	// Answer is the gateway's own reply to a Query or an Answered.
+	Answer []byte
+	// Rewrite, if a Query has it, must be applied to the printer's reply, whole
+	// or to each piece in order. It returns new bytes, in which the value of
+	// appl.name is the gateway's. They may be empty.
+	Rewrite func(reply []byte) []byte
 }
 
 // Options say which lines are the gateway's to answer.
 type Options struct {
-	Printer  bool // a printer answers getvar lines
-	ApplName bool // but not the one for appl.name
+	Printer  bool   // there is a printer to answer queries
+	ApplName string // the gateway's value for appl.name; if empty, that is a query like any other
 }
 
 // phase is where the scanner stands with regard to the gateway's own lines.
 type phase uint8
 
 const (
-	inData    phase = iota
-	inPrefix        // what has come may yet become a line of the gateway's
-	inCommand       // an S-CARD line
-	inGetvar        // a getvar line whose name does not matter
-	inExcess        // the rest of an over-long line
-	afterCR         // a line of the gateway's has ended, but its LF may follow
+	inData      phase = iota
+	inPrefix          // what has come may yet become a line of the gateway's
+	inCommand         // an S-CARD line
+	atGetvarEnd       // the line end of a getvar line comes next
+	inExcess          // the rest of an over-long line
+	afterCR           // a line of the gateway's has ended, but its LF may follow
 )
 
 // keptLine is the largest line buffer that is kept for the next line.
@@ -69,15 +81,15 @@ type Scanner struct {
 	opts Options
 	emit func(Token)
 
-	encoding encoding
-	job      tracker
-	prefix   matcher
-	phase    phase
-	line     []byte
-	released int  // how much of line has gone to the printer
-	paused   bool // there was a silence in the middle of the line
-	spoiled  bool
-	damaged  bool // the bytes being scanned came with a line error
+	encoding  encoding
+	job       tracker
+	prefix    matcher
+	phase     phase
+	line      []byte
+	released  int  // how much of line has gone to the printer
+	paused    bool // there was a silence in the middle of the line
+	isInvalid bool
+	damaged   bool // the bytes being scanned came with a line error
 }
 
 // NewScanner returns a scanner that hands each token to emit.
@@ -89,29 +101,29 @@ func NewScanner(opts Options, emit func(Token)) *Scanner {
 func (s *Scanner) Scan(b []byte) { s.decode(b) }
 
 // Damaged is Scan for bytes of which some may be wrong or missing. Every S-CARD
-// line that has a part in them is Spoiled.
+// line that has a part in them is Invalid.
 func (s *Scanner) Damaged(b []byte) {
-	s.Spoil()
+	s.InvalidateLine()
 	s.damaged = true
 	s.Scan(b)
 	s.damaged = false
 }
 
-// Spoil keeps the line in progress, if there is one, from becoming a Command.
-func (s *Scanner) Spoil() { s.spoiled = true }
+// InvalidateLine keeps the line in progress, if there is one, from becoming a Command.
+func (s *Scanner) InvalidateLine() { s.isInvalid = true }
 
 // Holding reports whether bytes are held back that may be the printer's.
 func (s *Scanner) Holding() bool {
 	return len(s.encoding.opening) > 0 || s.phase == inPrefix && s.released < len(s.line)
 }
 
-// Release gives up the bytes that are held back as Data. They are at most the
-// words "! U1 S-CARD": if the line does go on as a command, the printer gets
+// Release gives up the bytes that are held back as Data. They are part of a
+// query, or at most the words "! U1 S-CARD": if the line does go on as a command, the printer gets
 // only a line end for the rest.
 func (s *Scanner) Release() {
 	s.settleEncoding()
 	if s.Holding() {
-		s.emit(Token{Data, s.line[s.released:], max(Text, s.job.progress())})
+		s.emit(Token{Kind: Data, Bytes: s.line[s.released:], Progress: max(Text, s.job.progress())})
 		s.released = len(s.line)
 	}
 }
@@ -127,7 +139,7 @@ func (s *Scanner) Silence() (cut bool) {
 	switch s.phase {
 	case inData, afterCR:
 		s.encoding = encoding{}
-	case inGetvar, inExcess:
+	case inExcess:
 		s.phase, s.encoding = inData, encoding{}
 	default:
 		s.paused = true
@@ -135,15 +147,36 @@ func (s *Scanner) Silence() (cut bool) {
 	return cut
 }
 
-// End marks the end of the stream.
+// EndTextBlock ends text that waits for its end, such as multi-line text or a
+// stored file, so that an S-CARD line is a command again. It never ends a counted
+// payload. It is for a long silence on a connection, and includes Release.
+func (s *Scanner) EndTextBlock() {
+	s.Release()
+	before := s.job.progress()
+	s.job.endTextBlock()
+	if s.job.progress() != before {
+		s.token(Data, nil)
+	}
+}
+
+// End marks the end of the stream. An S-CARD line that has no line end is a
+// Command only if it is a whole CT_CLOSE, which can do no harm.
 func (s *Scanner) End() {
 	s.settleEncoding()
-	if s.phase == inCommand || s.phase == inPrefix && s.prefix.isCommand() {
+	switch {
+	case s.phase == inCommand && !s.isInvalid && isClose(s.line):
+		s.token(Command, s.line)
+	case s.phase == inCommand || s.phase == inPrefix && s.prefix.hasCommandOpening():
 		s.token(Unterminated, nil)
-	} else {
+	default:
 		s.Release()
 	}
 	s.phase = inData
+}
+
+func isClose(line []byte) bool {
+	cmd, err := scard.Parse(line)
+	return err == nil && cmd.Op == scard.OpClose
 }
 
 // split scans bytes that need no more decoding.
@@ -160,6 +193,9 @@ func (s *Scanner) split(b []byte) {
 			s.line = append(s.line, b[:n]...)
 			b = b[n:]
 			s.decide(verdict)
+		case atGetvarEnd:
+			s.endGetvar(b[0])
+			b = b[1:]
 		case afterCR:
 			b, s.phase = bytes.TrimPrefix(b, []byte{'\n'}), inData
 		default:
@@ -188,7 +224,7 @@ func (s *Scanner) data(b []byte) []byte {
 			s.token(Data, b)
 			return nil
 		}
-		s.prefix = matcher{opts: s.opts}
+		s.prefix = matcher{}
 		var verdict verdict
 		if n, verdict = s.prefix.feed(b[at:]); verdict == notOurs {
 			continue
@@ -197,7 +233,7 @@ func (s *Scanner) data(b []byte) []byte {
 			s.token(Data, b[:at])
 		}
 		s.phase, s.line = inPrefix, append(s.line[:0], b[at:at+n]...)
-		s.released, s.spoiled = 0, s.damaged
+		s.released, s.isInvalid = 0, s.damaged
 		s.decide(verdict)
 		return b[at+n:]
 	}
@@ -221,9 +257,33 @@ func (s *Scanner) decide(v verdict) {
 		if s.job.scan(s.line, len(s.line)); s.released < len(s.line) {
 			s.token(Data, s.line[s.released:])
 		}
-	default:
-		s.phase = inGetvar
+	case v == isGetvar:
+		s.phase = atGetvarEnd
+	case v == isJSON:
+		s.phase = inData
+		s.query(s.opts.jsonToken(s.line))
 	}
+}
+
+// endGetvar takes the line end of a getvar line. It does not wait for the LF
+// after a CR, because a client that sends none is waiting for its answer.
+func (s *Scanner) endGetvar(lineEnd byte) {
+	s.phase = inData
+	if lineEnd == '\r' {
+		s.phase = afterCR
+		s.line = append(s.line, '\r')
+	}
+	s.line = append(s.line, '\n')
+	s.query(s.opts.getvarToken(s.line))
+}
+
+// query emits a whole query. An app that asks the printer has finished its text.
+func (s *Scanner) query(token Token) {
+	if token.Kind != Answered {
+		s.job.finish()
+	}
+	token.Progress = s.job.progress()
+	s.emit(token)
 }
 
 // restOfLine reads on to the end of a line of the gateway's.
@@ -236,14 +296,10 @@ func (s *Scanner) restOfLine(b []byte) []byte {
 		return nil
 	}
 	switch {
-	case s.phase == inCommand && s.spoiled:
-		s.token(Spoiled, nil)
+	case s.phase == inCommand && s.isInvalid:
+		s.token(Invalid, nil)
 	case s.phase == inCommand:
 		s.token(Command, s.line)
-	case s.phase == inGetvar && s.prefix.isApplName():
-		s.token(ApplName, nil)
-	case s.phase == inGetvar:
-		s.token(Getvar, nil)
 	}
 	if cap(s.line) > keptLine {
 		s.line = nil
@@ -267,4 +323,6 @@ func (s *Scanner) store(b []byte) {
 	s.line = append(s.line, b...)
 }
 
-func (s *Scanner) token(kind Kind, b []byte) { s.emit(Token{kind, b, s.job.progress()}) }
+func (s *Scanner) token(kind Kind, b []byte) {
+	s.emit(Token{Kind: kind, Bytes: b, Progress: s.job.progress()})
+}

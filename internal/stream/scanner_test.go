@@ -23,7 +23,7 @@ const (
 	header = "! 0 200 200 210 1\r\n"
 )
 
-var withPrinter = Options{Printer: true, ApplName: true}
+var withPrinter = Options{Printer: true, ApplName: "CGW"}
 
 // transcript writes print data as it is, and every other token in guillemets.
 type transcript struct {
@@ -34,14 +34,16 @@ type transcript struct {
 
 func newTranscript(opts Options) *transcript {
 	names := map[Kind]string{
-		Status: "status", ApplName: "name", Getvar: "getvar", TooLong: "too long",
-		Unterminated: "unterminated", Spoiled: "spoiled", Abandoned: "abandoned",
+		Status: "status", Embedded: "embedded", TooLong: "too long",
+		Unterminated: "unterminated", Invalid: "invalid", Abandoned: "abandoned",
 	}
 	r := &transcript{}
 	r.Scanner = NewScanner(opts, func(t Token) {
 		switch r.progress = t.Progress; t.Kind {
-		case Data:
+		case Data, Query:
 			r.text.Write(t.Bytes)
+		case Answered:
+			fmt.Fprintf(&r.text, "«%s»", t.Answer)
 		case Command:
 			fmt.Fprintf(&r.text, "«%s»", t.Bytes)
 		default:
@@ -176,9 +178,9 @@ func TestLinesOfTheGateway(t *testing.T) {
 		{"between a label's lines", withPrinter, header + atrEnd + "PRINT\r\n", header + ran + "PRINT\r\n"},
 		{"after ESC h", withPrinter, "text\x1b\x1bh" + atrEnd + "\x1bH", "text\x1b«status»" + ran + "\x1bH"},
 		{"text after ~HS and a command", withPrinter, "~HS" + atrEnd + "x" + atrEnd, "~HS" + ran + "x" + atrEnd},
-		{"the name", withPrinter, "! U1 getvar \"appl.name\"\r\n! u1 GETVAR  \"Appl.Name\" \n", "«name»«name»"},
+		{"the name", withPrinter, "! U1 getvar \"appl.name\"\r\n! u1 GETVAR  \"Appl.Name\" \n", `«"CGW"»«"CGW"»`},
 		{"the printer's name", Options{Printer: true}, "! U1 getvar \"appl.name\"\r\n", "! U1 getvar \"appl.name\"\r\n"},
-		{"no printer", Options{}, "! U1 getvar \"appl.name\"\r\n! U1 getvar \"appl.name2\"\r\n! U1 getvar \"a\"\n", "«name»«getvar»«getvar»"},
+		{"no printer", Options{}, "! U1 getvar \"appl.name\"\r\n! U1 getvar \"appl.name2\"\r\n! U1 getvar \"a\"\n", `«"?"»«"?"»«"?"»`},
 		{"no printer and no getvar", Options{}, "! U1 getvars\r\n! U1 setvar \"a\" \"b\"\r\n", "! U1 getvars\r\n! U1 setvar \"a\" \"b\"\r\n"},
 		{"UTF-16LE", withPrinter, wide(binary.LittleEndian, "\r\n"+atrEnd+"é😀\r\n"+atrEnd), "\r\n" + ran + "é😀\r\n" + ran},
 		{"UTF-16BE", withPrinter, wide(binary.BigEndian, atrEnd+atr), ran + "«unterminated»"},
@@ -233,7 +235,7 @@ func TestProgress(t *testing.T) {
 
 func TestOnlyAPossiblePrefixIsHeldBack(t *testing.T) {
 	for in, held := range map[string]string{
-		"^XA^FDhello": "", "hello": "", "! 0": "", "! U1 SE": "", "! U1 getvar \"d": "", "CG 9 9 0 0 !": "", "hello!": "",
+		"^XA^FDhello": "", "hello": "", "! 0": "", "! U1 SE": "", "CG 9 9 0 0 !": "", "hello!": "",
 		"hello\n! U1 S-": "! U1 S-", "^XA^XZ\x1b": "\x1b", "\xFF": "\xFF",
 	} {
 		r := newTranscript(withPrinter)
@@ -286,12 +288,12 @@ func TestSilence(t *testing.T) {
 	}
 }
 
-func TestEveryLineThatDamageTouchesIsSpoiled(t *testing.T) {
+func TestEveryLineThatDamageTouchesIsInvalid(t *testing.T) {
 	r := newTranscript(withPrinter)
 	r.send(atrEnd + "! U1 S-")
 	r.Damaged([]byte("CARD CT_ATR\n" + atrEnd + "!"))
 	r.send(atrEnd[1:] + atrEnd)
-	assert.Equal(t, ran+"«spoiled»«spoiled»«spoiled»"+ran, r.text.String())
+	assert.Equal(t, ran+"«invalid»«invalid»«invalid»"+ran, r.text.String())
 }
 
 // A stream that comes byte by byte takes none of the tracker's short cuts.
@@ -331,6 +333,9 @@ func FuzzScanner(f *testing.F) {
 		}
 		rest := in
 		s := NewScanner(Options{Printer: true}, func(token Token) {
+			if token.Kind == Query && bytes.HasSuffix(token.Bytes, []byte("\r\n")) && !strings.HasPrefix(rest, string(token.Bytes)) {
+				token.Bytes = token.Bytes[:len(token.Bytes)-1]
+			}
 			var ok bool
 			rest, ok = strings.CutPrefix(rest, string(token.Bytes))
 			require.True(t, ok, "a token is not the next part of the input")
@@ -338,6 +343,10 @@ func FuzzScanner(f *testing.F) {
 			case Command:
 				_, err := scard.Parse(token.Bytes)
 				require.NotContains(t, fmt.Sprint(err), "does not start with")
+				if rest == "" {
+					require.True(t, isClose(token.Bytes))
+					return
+				}
 				require.True(t, isLineEnd(rest[0]))
 				if rest, ok = strings.CutPrefix(rest, "\r\n"); !ok {
 					rest = rest[1:]

@@ -26,7 +26,7 @@ var pairRoles = sync.OnceValue(func() *[1 << 16]role {
 		carets   = "^\x1e"
 		prefixes = carets + "~\x10"
 		lineEnds = "\r\n"
-		openers  = "!\x1b\xEF" + blanks + fillers
+		openers  = "!{\x1b\xEF" + blanks + fillers
 	)
 	var roles [1 << 16]role
 	var anything []byte

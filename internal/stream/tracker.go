@@ -111,10 +111,21 @@ func (t *tracker) scan(b []byte, from int) int {
 	return len(b)
 }
 
+// endTextBlock gives up on text that waits for an end word or an end mark.
+func (t *tracker) endTextBlock() {
+	if t.mode >= inSizes {
+		return
+	}
+	if t.stored || t.storedFormat || t.blockEnd != "" || t.mode == inField {
+		t.stored, t.storedFormat, t.blockEnd = false, false, ""
+		t.mode = atStart
+	}
+}
+
 // mayBeOurs reports whether a line of the gateway's may start with b.
 func (t *tracker) mayBeOurs(b []byte) bool {
 	switch c := b[0]; {
-	case c != '!' && c != esc && c != bom[0] && !isBlank(c), isLabelHeader(b):
+	case c != '!' && c != '{' && c != esc && c != bom[0] && !isBlank(c), isLabelHeader(b):
 		return false
 	}
 	return !t.stored && !t.storedFormat && t.blockEnd == ""

@@ -136,12 +136,12 @@ func (z *zpl) lastCommand(b []byte) int {
 func (t *tracker) controlParameters(b []byte, i int) int {
 	for ; i < len(b); i++ {
 		switch c := b[i]; {
-		case c > '!' && c < bom[0] && c != t.caret && c != t.tilde:
+		case c > '!' && c < bom[0] && c != '{' && c != t.caret && c != t.tilde:
 		case isBlank(c) && !t.bare:
 			t.control = false
 			t.restOfLine()
 			return i
-		case c == '!' || c == esc || c == bom[0] || isBlank(c) || isLineEnd(c) || t.isPrefix(c):
+		case c == '!' || c == '{' || c == esc || c == bom[0] || isBlank(c) || isLineEnd(c) || t.isPrefix(c):
 			t.mode = atStart
 			return i
 		}
