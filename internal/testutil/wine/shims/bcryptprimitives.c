@@ -1,0 +1,8 @@
+/* Go takes its random bytes from this library, which Wine 8 lacks. */
+#include <windows.h>
+#include <ntsecapi.h>
+
+__declspec(dllexport) BOOL WINAPI ProcessPrng(BYTE *data, SIZE_T size)
+{
+	return RtlGenRandom(data, size);
+}
