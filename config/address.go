@@ -34,12 +34,15 @@ func parseAddress(text string) (Address, error) {
 	if err != nil {
 		return "", errors.New("the port must be a number up to 65535")
 	}
-	if ip, err := netip.ParseAddr(host); err == nil {
+	ip, err := netip.ParseAddr(host)
+	host = strings.ToLower(host)
+	switch {
+	case err == nil:
 		host = ip.Unmap().String()
-	} else if host = strings.ToLower(host); strings.TrimSuffix(host, ".") == "localhost" {
+	case strings.TrimSuffix(host, ".") == "localhost":
 		// The access rules count it as loopback, so no resolver gets a say.
 		host = "127.0.0.1"
-	} else if host != "" && !hostName.MatchString(host) {
+	case host != "" && !hostName.MatchString(host):
 		return "", errors.New("the host is neither an IP address nor a host name")
 	}
 	return Address(net.JoinHostPort(host, strconv.FormatUint(port, 10))), nil
@@ -50,16 +53,16 @@ func (a Address) split() (host, port string) {
 	return host, port
 }
 
-// loopback is false for a host name, which may resolve to anything.
-func (a Address) loopback() bool {
+// isLoopback is false for a host name, which may resolve to anything.
+func (a Address) isLoopback() bool {
 	host, _ := a.split()
 	ip, err := netip.ParseAddr(host)
 	return err == nil && ip.IsLoopback()
 }
 
-// wildcard reports whether a listener on a takes every address. In Go each of
+// isWildcard reports whether a listener on a takes every address. In Go each of
 // these spellings covers both IPv4 and IPv6.
-func (a Address) wildcard() bool {
+func (a Address) isWildcard() bool {
 	host, _ := a.split()
 	return host == "" || host == "0.0.0.0" || host == "::"
 }
@@ -68,13 +71,19 @@ func (a Address) wildcard() bool {
 func (a Address) overlaps(b Address) bool {
 	_, portA := a.split()
 	_, portB := b.split()
-	return portA == portB && portA != "0" && (a == b || a.wildcard() || b.wildcard())
+	sharesPort := portA == portB && portA != "0"
+	return sharesPort && (a == b || a.isWildcard() || b.isWildcard())
+}
+
+// reaches reports whether a connection to a would surely arrive at the listener.
+func (a Address) reaches(listener Address) bool {
+	return a == listener || a.isLoopback() && a.overlaps(listener)
 }
 
 // parsePrefix takes a CIDR block or a single address.
 func parsePrefix(text string) (netip.Prefix, error) {
 	prefix, err := netip.ParsePrefix(text)
-	if ip, notIP := netip.ParseAddr(text); notIP == nil {
+	if ip, ipErr := netip.ParseAddr(text); ipErr == nil {
 		prefix, err = netip.PrefixFrom(ip, ip.BitLen()), nil
 	}
 	if err != nil {

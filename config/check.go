@@ -24,12 +24,13 @@ func check(cfg Config, top entry, entries []entry) error {
 	}
 	for i := range entries {
 		e := &entries[i]
-		errs = append(errs, e.checkTLS(), e.checkAccess(), taken.name(e), taken.addresses(e), taken.ports(e))
+		errs = append(errs, e.checkTLS(), e.checkAccess(), taken.addName(e), taken.addListeners(e), taken.addDevices(e))
 	}
 	for i := range entries {
 		errs = append(errs, taken.checkLoop(&entries[i]))
 	}
-	if others, serial := taken.descriptors(entries); serial && cfg.MaxConnections+others >= descriptorLimit {
+	others, hasSerialPort := taken.descriptors(entries)
+	if hasSerialPort && cfg.MaxConnections+others >= descriptorLimit {
 		advice := fmt.Sprintf("use %d or fewer", descriptorLimit-1-others)
 		if others >= descriptorLimit-1 {
 			advice = "divide the readers between several gateways"
@@ -66,16 +67,16 @@ func (e *entry) checkAccess() error {
 		return e.errorf("listen", "no client could reach the reader; give an address, or add %s", e.spell("serial", "DEVICE"))
 	}
 	var errs []error
-	unasked := func(key, where string) {
+	refuseSimulator := func(key, where string) {
 		errs = append(errs, e.errorf(key, "no reader is configured, and the simulator is not served on %s unless asked for; add %s, or %s",
 			where, e.spell("reader", "DRIVER:DEVICE"), e.spell("reader", simDriver)))
 	}
 	if e.Defaulted && e.Serial.Device != "" {
-		unasked("serial", "a serial port")
+		refuseSimulator("serial", "a serial port")
 	}
-	i := slices.IndexFunc(e.Listen, func(a Address) bool { return !a.loopback() })
+	i := slices.IndexFunc(e.Listen, func(a Address) bool { return !a.isLoopback() })
 	if i >= 0 && e.Defaulted {
-		unasked("listen", "the non-loopback address "+string(e.Listen[i]))
+		refuseSimulator("listen", "the non-loopback address "+string(e.Listen[i]))
 	}
 	if i >= 0 && len(e.Allow) == 0 && e.TLS.ClientCAFile == "" {
 		errs = append(errs, e.errorf("listen", "%s is not a loopback address, so say who may use the card: add %s with your clients' network, or %s",
@@ -102,7 +103,7 @@ type device struct {
 	user          *entry
 }
 
-func (c *claims) name(e *entry) error {
+func (c *claims) addName(e *entry) error {
 	for _, other := range c.named {
 		if strings.EqualFold(other.Name, e.Name) {
 			return e.errorf("name", "%q is also the name of the reader at %s; give each its own", e.Name, other.place)
@@ -112,7 +113,7 @@ func (c *claims) name(e *entry) error {
 	return nil
 }
 
-func (c *claims) addresses(e *entry) error {
+func (c *claims) addListeners(e *entry) error {
 	for _, address := range e.Listen {
 		for _, other := range c.listeners {
 			if address.overlaps(other.address) {
@@ -128,14 +129,14 @@ func (c *claims) addresses(e *entry) error {
 func (c *claims) checkLoop(e *entry) error {
 	printer := e.Printer.Address
 	for _, l := range c.listeners {
-		if printer == l.address || printer.loopback() && printer.overlaps(l.address) {
+		if printer.reaches(l.address) {
 			return e.errorf("printer", "%s is the gateway's own listener (%s)", printer, l.origin)
 		}
 	}
 	return nil
 }
 
-func (c *claims) ports(e *entry) error {
+func (c *claims) addDevices(e *entry) error {
 	var uses []device
 	switch {
 	case e.isSimulated(): // each one is a device of its own
@@ -152,7 +153,7 @@ func (c *claims) ports(e *entry) error {
 	}
 	for _, use := range uses {
 		for _, other := range c.devices {
-			if err := use.share(other); err != nil {
+			if err := use.checkSharing(other); err != nil {
 				return err
 			}
 		}
@@ -161,26 +162,26 @@ func (c *claims) ports(e *entry) error {
 	return nil
 }
 
-// share allows one device two uses only as two slots, or as a shared printer.
-func (d device) share(other device) error {
+// checkSharing allows one device two uses only as two slots, or as a shared printer.
+func (d device) checkSharing(other device) error {
 	a, b := d.user, other.user
-	var differs string
+	var differingKey string
 	switch {
 	case d.id != other.id:
 		return nil
 	case d.key != other.key || d.key == "serial":
 		return a.errorf(d.key, "%s is already in use (%s)", d.path, b.origin(other.key))
 	case d.key == "printer":
-		differs = printerDifference(a.Printer, b.Printer)
+		differingKey = printerDifference(a.Printer, b.Printer)
 	case a.Slot == b.Slot:
 		return a.errorf(d.key, "slot %d of %s is already in use (%s)", a.Slot, d.path, b.origin(other.key))
 	default:
-		differs = deviceDifference(a.Reader, b.Reader)
+		differingKey = deviceDifference(a.Reader, b.Reader)
 	}
-	if differs == "" {
+	if differingKey == "" {
 		return nil
 	}
-	return a.errorf(differs, "%q and %q share %s, so their %s must be the same (%s)", b.Name, a.Name, d.path, differs, b.origin(differs))
+	return a.errorf(differingKey, "%q and %q share %s, so their %s must be the same (%s)", b.Name, a.Name, d.path, differingKey, b.origin(differingKey))
 }
 
 func printerDifference(a, b Printer) (key string) {
@@ -218,7 +219,7 @@ func deviceDifference(a, b Reader) (key string) {
 
 // descriptors counts those that are not clients' connections, and says whether
 // a serial port is among them.
-func (c *claims) descriptors(entries []entry) (n int, serial bool) {
+func (c *claims) descriptors(entries []entry) (n int, hasSerialPort bool) {
 	n = spareDescriptors + len(c.listeners)
 	ports, printers := map[string]bool{}, map[Address]bool{}
 	for _, d := range c.devices {

@@ -42,12 +42,12 @@ func TestTheManualListsEverySetting(t *testing.T) {
 	require.Len(t, rows, len(flags))
 	for i, flag := range flags {
 		t.Run(flag.Name, func(t *testing.T) {
-			key, fallback, scope := rows[i][1], rows[i][2], rows[i][3]
+			key, defaultText, scope := rows[i][1], rows[i][2], rows[i][3]
 			require.Equal(t, flag.Name, key)
 			if value := strings.Trim(flag.DefValue, "[]"); value != "" {
-				assert.Equal(t, "`"+value+"`", fallback)
-			} else if fallback != "none" {
-				assert.Contains(t, flag.Usage, "default: "+fallback+")")
+				assert.Equal(t, "`"+value+"`", defaultText)
+			} else if defaultText != "none" {
+				assert.Contains(t, flag.Usage, "default: "+defaultText+")")
 			}
 
 			_, beside := file(key + ":\nreaders: [{}]").load(t)

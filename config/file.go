@@ -41,7 +41,8 @@ func readFile(path value) (file, error) {
 	decoder := yaml.NewDecoder(strings.NewReader(text))
 	for {
 		var document yaml.Node
-		switch err := decoder.Decode(&document); {
+		err := decoder.Decode(&document)
+		switch {
 		case errors.Is(err, io.EOF):
 			return f, errors.Join(f.errs...)
 		case err != nil:
@@ -78,32 +79,33 @@ func syntaxHint(text string) string {
 
 func (f *file) place(node *yaml.Node) string { return fmt.Sprintf("%s:%d", f.path, node.Line) }
 
-func (f *file) fail(node *yaml.Node, format string, args ...any) {
+func (f *file) addError(node *yaml.Node, format string, args ...any) {
 	f.errs = append(f.errs, fmt.Errorf("%s: %s", f.place(node), fmt.Sprintf(format, args...)))
 }
 
 // mapping reads the top level or an entry of the readers list.
-func (f *file) mapping(node *yaml.Node, top bool) map[string]value {
+func (f *file) mapping(node *yaml.Node, isTop bool) map[string]value {
 	values, lines := map[string]value{}, map[string]int{}
 	if node.Kind != yaml.MappingNode {
-		f.fail(node, `expected lines of the form "key: value", with a space after the colon`)
+		f.addError(node, `expected lines of the form "key: value", with a space after the colon`)
 		return values
 	}
 	for pair := range slices.Chunk(node.Content, 2) {
 		at, content := pair[0], resolve(pair[1])
 		key := strings.ToLower(strings.TrimSpace(at.Value))
-		s, known := findSetting(key)
+		s, isSetting := findSetting(key)
+		isReadersList := isTop && key == keyReaders
 		switch {
 		case key == "<<":
-			f.fail(at, "YAML merge keys are not supported; values at the top level are the defaults of every reader")
-		case !known && (key != keyReaders || !top):
-			f.fail(at, "unknown key %q%s", at.Value, suggest(key, slices.Values(fileKeys(top))))
+			f.addError(at, "YAML merge keys are not supported; values at the top level are the defaults of every reader")
+		case !isSetting && !isReadersList:
+			f.addError(at, "unknown key %q%s", at.Value, suggest(key, slices.Values(fileKeys(isTop))))
 		case lines[key] != 0:
-			f.fail(at, "%s is already set on line %d", key, lines[key])
-		case key == keyReaders:
+			f.addError(at, "%s is already set on line %d", key, lines[key])
+		case isReadersList:
 			f.list(at, content)
-		case s.scope == process && !top:
-			f.fail(at, "%s is for the whole process; move it to the top level", key)
+		case s.scope == wholeProcess && !isTop:
+			f.addError(at, "%s is for the whole process; move it to the top level", key)
 		default:
 			values[key] = value{f.texts(key, content), f.place(at) + ": " + key, filepath.Dir(f.path), true}
 		}
@@ -112,12 +114,12 @@ func (f *file) mapping(node *yaml.Node, top bool) map[string]value {
 	return values
 }
 
-func fileKeys(top bool) []string {
+func fileKeys(isTop bool) []string {
 	var keys []string
 	for _, s := range settings {
 		keys = append(keys, s.key)
 	}
-	if top {
+	if isTop {
 		keys = append(keys, keyReaders)
 	}
 	return keys
@@ -125,7 +127,7 @@ func fileKeys(top bool) []string {
 
 func (f *file) list(at, node *yaml.Node) {
 	if node.Kind != yaml.SequenceNode || len(node.Content) == 0 {
-		f.fail(at, `%s: expected a list with at least one entry, each starting with "- "`, keyReaders)
+		f.addError(at, `%s: expected a list with at least one entry, each starting with "- "`, keyReaders)
 		return
 	}
 	for _, item := range node.Content {
@@ -141,9 +143,10 @@ func (f *file) texts(key string, node *yaml.Node) []string {
 	}
 	var texts []string
 	for _, item := range items {
-		switch item = resolve(item); {
+		item = resolve(item)
+		switch {
 		case item.Kind != yaml.ScalarNode:
-			f.fail(item, "%s: expected plain text; put a value that holds brackets or a colon in quotes", key)
+			f.addError(item, "%s: expected plain text; put a value that holds brackets or a colon in quotes", key)
 		case !isNull(item):
 			texts = append(texts, item.Value)
 		}

@@ -23,7 +23,8 @@ func Load(flags *pflag.FlagSet) (Config, error) {
 	}
 	var file file
 	if path := sources.get(keyConfig); path.texts[0] != "" {
-		if file, err = readFile(path); err != nil {
+		file, err = readFile(path)
+		if err != nil {
 			return Config{}, err
 		}
 		if err := sources.addFile(file.values); err != nil {
@@ -91,7 +92,7 @@ func (e *entry) apply(cfg *Config, values map[string]value) error {
 // origin says where a setting came from.
 func (e *entry) origin(key string) string {
 	switch v := e.values[key]; {
-	case v.given:
+	case v.isGiven:
 		return v.origin
 	case e.place != "":
 		return e.place + ": the default " + key
@@ -106,7 +107,7 @@ func (e *entry) errorf(key, format string, args ...any) error {
 func (e *entry) checkInheritable() error {
 	var errs []error
 	for _, s := range settings {
-		if s.scope == own && e.values[s.key].given {
+		if s.scope == oneReader && e.values[s.key].isGiven {
 			errs = append(errs, e.errorf(s.key, "it belongs to one reader, so it cannot stand beside a readers list; move it into an entry"))
 		}
 	}
@@ -179,9 +180,10 @@ func (s *sources) get(key string) value {
 	default:
 		v.texts = []string{fmt.Sprint(winner)}
 	}
-	if v.origin = s.variables[key]; s.flags.Changed(key) {
+	v.origin = s.variables[key]
+	if s.flags.Changed(key) {
 		v.origin = "--" + key
 	}
-	v.given = v.origin != ""
+	v.isGiven = v.origin != ""
 	return v
 }

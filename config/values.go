@@ -138,7 +138,8 @@ func parseModel(text string) (string, error) { return parseText(strings.ToLower(
 var driverName = regexp.MustCompile(`^[a-z][a-z0-9_-]*$`)
 
 func (r *Reader) setDriver(text string) error {
-	if r.Defaulted = text == ""; r.Defaulted {
+	r.Defaulted = text == ""
+	if r.Defaulted {
 		text = simDriver
 	}
 	driver, argument, _ := strings.Cut(text, ":")
@@ -159,7 +160,7 @@ func (p *Printer) set(text string) (err error) {
 		return err
 	}
 	p.Address, err = parseAddress(text)
-	if _, port := p.Address.split(); err != nil || port == "0" || p.Address.wildcard() {
+	if _, port := p.Address.split(); err != nil || port == "0" || p.Address.isWildcard() {
 		return errors.New("expected HOST:PORT, such as 192.168.1.50:9100, or a serial device, such as /dev/ttyUSB1 or COM3")
 	}
 	return nil

@@ -129,7 +129,8 @@ func (d *doctor) checkReader(ctx context.Context, plan readerPlan) {
 
 	check = fmt.Sprintf("card in %q", plan.Name)
 	atr, err := reader.Reset(ctx, time.Now().Add(doctorStepTimeout))
-	switch err = cmp.Or(err, reader.PowerOff(context.WithoutCancel(ctx))); {
+	err = cmp.Or(err, reader.PowerOff(context.WithoutCancel(ctx)))
+	switch {
 	case err == nil:
 		d.add(check, verdictOK, fmt.Sprintf("ATR % X", atr), "")
 	case errors.Is(err, engine.ErrNoCard):
@@ -179,23 +180,23 @@ func (d *doctor) checkConnections(ctx context.Context, r config.Reader) {
 	d.checkPort("printer", r.Printer.Serial)
 	if addr := string(r.Printer.Address); addr != "" {
 		conn, err := (&net.Dialer{Timeout: doctorStepTimeout}).DialContext(ctx, "tcp", addr)
-		d.opened("printer", addr+" accepts connections", conn, err, "check that the printer is on, and its address")
+		d.reportOpening("printer", addr+" accepts connections", conn, err, "check that the printer is on, and its address")
 	}
 }
 
 func (d *doctor) checkAddress(flag string, addr config.Address) {
 	l, err := bindAddress(flag, addr)
-	d.opened(flag, string(addr)+" is free", l, err, "")
+	d.reportOpening(flag, string(addr)+" is free", l, err, "")
 }
 
 func (d *doctor) checkPort(flag string, p config.SerialPort) {
 	if p.Device != "" {
 		port, err := serialport.Open(p.Device, p.Mode)
-		d.opened(flag, p.Device+" opens", port, err, portAdvice(err, "check the port's rate and framing"))
+		d.reportOpening(flag, p.Device+" opens", port, err, portAdvice(err, "check the port's rate and framing"))
 	}
 }
 
-func (d *doctor) opened(check, detail string, opened io.Closer, err error, next string) {
+func (d *doctor) reportOpening(check, detail string, opened io.Closer, err error, next string) {
 	if err != nil {
 		d.add(check, verdictFail, err.Error(), next)
 		return

@@ -108,7 +108,8 @@ func printFailure(cmd *cobra.Command, args []string, err error) {
 	// A mistyped flag keeps the flags after it from being parsed.
 	asJSON, _ := cmd.Flags().GetBool("json")
 	if asJSON || slices.Contains(args, "--json") {
-		if printJSON(cmd.OutOrStdout(), map[string]*failureJSON{"error": newFailureJSON(err)}) == nil {
+		printErr := printJSON(cmd.OutOrStdout(), map[string]*failureJSON{"error": newFailureJSON(err)})
+		if printErr == nil {
 			return
 		}
 	}
