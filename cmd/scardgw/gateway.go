@@ -13,6 +13,7 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
+	"scardgw/internal/oserr"
 	"scardgw/internal/printer"
 	"scardgw/internal/reader"
 	"scardgw/internal/serialport"
@@ -110,7 +111,7 @@ func (g *gateway) bind() (metricsListener net.Listener, err error) {
 
 func bindAddress(flag string, addr config.Address) (net.Listener, error) {
 	l, err := net.Listen("tcp", string(addr))
-	if errors.Is(err, syscall.EADDRINUSE) {
+	if oserr.Is(err, syscall.EADDRINUSE) {
 		// 9100 is also the default of Prometheus's node exporter.
 		return nil, fmt.Errorf("%s is in use by another program; stop that, or choose another address with --%s", addr, flag)
 	}

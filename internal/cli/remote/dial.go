@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"scardgw/internal/oserr"
 	"scardgw/internal/textfile"
 )
 
@@ -126,7 +127,7 @@ func connectError(addr string, err error, withTLS bool) error {
 	switch {
 	case is[*net.DNSError](err):
 		hint = "check the host name in --addr"
-	case errors.Is(err, syscall.ECONNRESET) && !withTLS:
+	case oserr.Is(err, syscall.ECONNRESET) && !withTLS:
 		hint = "the gateway turned this client away; check its --allow and --max-connections"
 	case op != nil && op.Op == "dial":
 		err, hint = op.Err, "is `scardgw serve` running there? --addr names another gateway"

@@ -1,0 +1,7 @@
+//go:build !windows
+
+package oserr
+
+import "syscall"
+
+var equivalents map[syscall.Errno][]syscall.Errno
