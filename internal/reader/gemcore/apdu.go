@@ -40,8 +40,8 @@ func (s *slot) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	cut := r.status == statusOK && tpdu.Expect > maxOutput && len(r.data) >= maxOutput
-	return s.response(ctx, code, r, cut)
+	hasMore := r.status == statusOK && tpdu.Expect > maxOutput && len(r.data) >= maxOutput
+	return s.response(ctx, code, r, hasMore)
 }
 
 // transmitT1 leaves a malformed APDU for the card to judge.
@@ -71,23 +71,23 @@ func (s *slot) sendToCard(ctx context.Context, code byte, command []byte, room, 
 	}
 	n := min(len(command), room)
 	head := request{
-		command: slices.Concat([]byte{code}, command[:n]), public: 1 + 4,
-		longest: min(1+ne+2, maxMessage), patience: forCard,
+		command: slices.Concat([]byte{code}, command[:n]), publicBytes: 1 + 4,
+		longestReply: min(1+ne+2, maxMessage), silenceLimit: forCard,
 	}
 	if n == len(command) {
-		if err := s.avoidFragile(ctx, head.command); err != nil {
+		if err := s.avoidShortening(ctx, head.command); err != nil {
 			return reply{}, err
 		}
-		return s.link.call(ctx, head)
+		return s.commands.call(ctx, head)
 	}
 	tail := longDataRequest(code, byte(len(command)-n), command[n:])
-	if err := s.avoidFragile(ctx, tail.command, head.command); err != nil {
+	if err := s.avoidShortening(ctx, tail.command, head.command); err != nil {
 		return reply{}, err
 	}
 	if err := s.sendTail(ctx, tail); err != nil {
 		return reply{}, fmt.Errorf("sending the tail of a long command: %w", err)
 	}
-	r, err := s.link.call(ctx, head)
+	r, err := s.commands.call(ctx, head)
 	if err == nil && errors.Is(r.commandError(), fault.ErrBadAPDU) && len(r.data) == 0 {
 		// The session must end, or the tail might join its next command.
 		err = &statusError{r.status, fault.ErrNotSent}
@@ -95,18 +95,18 @@ func (s *slot) sendToCard(ctx context.Context, code byte, command []byte, room, 
 	return r, err
 }
 
-// avoidFragile changes the sequence bit, if commands are safer with the other.
-func (s *slot) avoidFragile(ctx context.Context, commands ...[]byte) error {
-	if !s.link.transport.fragile(commands...) {
+// avoidShortening changes the sequence bit, if commands are safer with the other.
+func (s *slot) avoidShortening(ctx context.Context, commands ...[]byte) error {
+	if !s.commands.transport.canBeShortened(commands...) {
 		return nil
 	}
-	_, err := s.stat(ctx)
+	_, err := s.cardStatus(ctx)
 	return fault.NotSent(err)
 }
 
 func (s *slot) sendTail(ctx context.Context, tail request) error {
-	tail.longest = 1
-	switch r, err := s.link.call(ctx, tail); {
+	tail.longestReply = 1
+	switch r, err := s.commands.call(ctx, tail); {
 	case err != nil:
 		return fault.NotSent(err)
 	case len(r.data) > 0:
@@ -119,15 +119,15 @@ func (s *slot) sendTail(ctx context.Context, tail request) error {
 
 func longDataRequest(code, count byte, data []byte) request {
 	header := slices.Concat([]byte{code}, longData, []byte{count})
-	return request{command: append(header, data...), public: len(header), patience: forFirmware}
+	return request{command: append(header, data...), publicBytes: len(header), silenceLimit: forFirmware}
 }
 
 // response returns the card's response from a reply, and from a second one if
-// the first is cut.
-func (s *slot) response(ctx context.Context, code byte, r reply, cut bool) ([]byte, error) {
+// the first holds only its start.
+func (s *slot) response(ctx context.Context, code byte, r reply, hasMore bool) ([]byte, error) {
 	response := r.data
-	if cut {
-		rest, err := s.link.call(ctx, longDataRequest(code, 0xFF, nil))
+	if hasMore {
+		rest, err := s.commands.call(ctx, longDataRequest(code, 0xFF, nil))
 		if err == nil && !rest.carriesResponse() {
 			err = &statusError{status: rest.status}
 		}

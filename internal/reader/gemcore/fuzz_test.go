@@ -18,7 +18,7 @@ func FuzzDecodeBlock(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		if b, err := decodeBlock(frame); err == nil {
-			require.Equal(t, frame, seal(b.data, nadToHost, b.pcb))
+			require.Equal(t, frame, buildFrame(b.data, nadToHost, b.pcb))
 			require.Equal(t, b.pcb&pcbR == 0, len(b.data) > 0, "only an I-block has data, and it always does")
 		}
 	})
@@ -48,18 +48,19 @@ func FuzzExchange(f *testing.F) {
 		synctest.Test(t, func(t *testing.T) {
 			answers, writes := bytes.Split(input, []byte("|")), 0
 			line := wire.New(&stubPort{respond: func([]byte) []byte {
-				if writes++; writes > len(answers) {
+				writes++
+				if writes > len(answers) {
 					return nil
 				}
 				return answers[writes-1]
 			}})
-			l := &link{line: line, transport: &gbp{line: line}, inStep: true}
+			l := &commandLayer{line: line, transport: &gbp{line: line}, isSynced: true}
 			if useTLP {
 				l.transport = &tlp{line: line}
 			}
 			require.NoError(t, l.setPort(defaultRate))
-			r, err := l.call(t.Context(), request{command: hextest.Bytes("15 00 44 00 00"), patience: patience{time.Second, 3}})
-			require.LessOrEqual(t, writes, maxMishaps+3)
+			r, err := l.call(t.Context(), request{command: hextest.Bytes("15 00 44 00 00"), silenceLimit: silenceLimit{time.Second, 3}})
+			require.LessOrEqual(t, writes, maxBadFrames+3)
 			if err != nil {
 				return
 			}
@@ -67,7 +68,7 @@ func FuzzExchange(f *testing.F) {
 			if useTLP {
 				require.Equal(t, encodeTLP(tlpACK, message), bytes.ToUpper(answers[writes-1]))
 			} else {
-				require.Equal(t, seal(message, nadToHost, 0), answers[writes-1])
+				require.Equal(t, buildFrame(message, nadToHost, 0), answers[writes-1])
 			}
 		})
 	})

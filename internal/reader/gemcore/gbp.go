@@ -63,7 +63,7 @@ type gbp struct {
 }
 
 func (g *gbp) sync(ctx context.Context) error {
-	if err := g.line.Write(seal(nil, nadToReader, pcbResync)); err != nil {
+	if err := g.line.Write(buildFrame(nil, nadToReader, pcbResync)); err != nil {
 		return err
 	}
 	b, err := g.read(ctx, charTimeout)
@@ -71,44 +71,47 @@ func (g *gbp) sync(ctx context.Context) error {
 		err = errDamaged
 	}
 	g.seq = 0
-	return settle(ctx, g.line, nextChar, err)
+	return confirmFrameEnd(ctx, g.line, nextChar, err)
 }
 
 func (g *gbp) send(command []byte) error {
-	return g.line.Write(seal(command, nadToReader, g.seq<<6))
+	return g.line.Write(buildFrame(command, nadToReader, g.seq<<6))
 }
 
 // exchange never resyncs, which would make the reader take a second copy for a
 // new command. Nor does it trust the reader to refuse a second copy: it resends
 // only if the reader, asked on a silent line, shows that it has missed the first.
 func (g *gbp) exchange(ctx context.Context, req request) (reply, error) {
-	var rounds tally
+	var retries retryCount
 	var asked, resent bool
 	err := g.send(req.command)
 	for err == nil {
-		b, outcome := g.read(ctx, req.patience.wait)
+		b, outcome := g.read(ctx, req.silenceLimit.wait)
 		quiet := charTimeout
 		switch {
 		case asked || !b.isI(g.seq):
-		case len(b.data) == req.longest:
+		case len(b.data) == req.longestReply:
 			quiet = 0
 		default:
 			// If a bit of LEN was cleared, one block in 256 still has a good
 			// EDC. Only the bytes that follow give it away.
 			quiet = nextChar
 		}
-		if outcome = settle(ctx, g.line, quiet, outcome); outcome == nil && b.isI(g.seq) {
+		outcome = confirmFrameEnd(ctx, g.line, quiet, outcome)
+		if outcome == nil && b.isI(g.seq) {
 			g.seq ^= 1
 			r := replyOf(b.data)
-			r.resent = resent
+			r.wasResent = resent
 			return r, nil
 		}
-		if err = rounds.count(ctx, req.patience, outcome); err != nil {
+		err = retries.count(ctx, req.silenceLimit, outcome)
+		if err != nil {
 			break
 		}
-		if asked && outcome == nil && !b.isR(g.seq^1) {
-			// It wants the command, or repeats the block that came before it.
-			asked, resent = false, rounds.silences > 0
+		// A reader that missed the command asks for it, or repeats its block before.
+		missedCommand := asked && outcome == nil && !b.isR(g.seq^1)
+		if missedCommand {
+			asked, resent = false, retries.silences > 0
 			err = g.send(req.command)
 		} else {
 			asked = true
@@ -124,7 +127,7 @@ func (g *gbp) ask(outcome error) error {
 	if errors.Is(outcome, errDamaged) {
 		complaint = complaintEDC
 	}
-	return g.line.Write(seal(nil, nadToReader, pcbR|g.seq<<4|complaint))
+	return g.line.Write(buildFrame(nil, nadToReader, pcbR|g.seq<<4|complaint))
 }
 
 func (g *gbp) read(ctx context.Context, wait time.Duration) (block, error) {
@@ -135,12 +138,12 @@ func (g *gbp) read(ctx context.Context, wait time.Duration) (block, error) {
 	return decodeBlock(frame)
 }
 
-// fragile looks for a block that, with one bit of LEN cleared, starts with a
+// canBeShortened looks for a block that, with one bit of LEN cleared, starts with a
 // shorter block whose EDC is good. The reader would run that. The other
 // sequence bit gives another EDC.
-func (g *gbp) fragile(commands ...[]byte) bool {
+func (g *gbp) canBeShortened(commands ...[]byte) bool {
 	for i, command := range commands {
-		frame := seal(command, nadToReader, (g.seq^byte(i&1))<<6)
+		frame := buildFrame(command, nadToReader, (g.seq^byte(i&1))<<6)
 		for bit := byte(1); bit != 0; bit <<= 1 {
 			if size := frame[2]; size&bit != 0 && iso7816.XOR(frame[:gbpOverhead+int(size^bit)]) == bit {
 				return true

@@ -41,7 +41,8 @@ func (b *bus) PowerUp(ctx context.Context) (header [memcard.HeaderSize]byte, err
 		h1       byte // its high half
 	}{{typeTwoWire, memcard.TwoWire, 0xA0}, {typeThreeWire, memcard.ThreeWire, 0x90}} {
 		b.cardType = try.cardType
-		if err = b.cyclePower(ctx); err == nil {
+		err = b.cyclePower(ctx)
+		if err == nil {
 			err = b.Read(ctx, try.area, 0, header[:])
 		}
 		if err == nil && header[0]&0xF0 == try.h1 {
@@ -55,14 +56,14 @@ func (b *bus) PowerUp(ctx context.Context) (header [memcard.HeaderSize]byte, err
 }
 
 func (b *bus) cyclePower(ctx context.Context) error {
-	if err := b.slot.rest(ctx, b.cardType); err != nil {
+	if err := b.slot.powerDownAs(ctx, b.cardType); err != nil {
 		return err
 	}
-	return b.slot.step(ctx, "powering the card up", b.slot.powerRequest())
+	return b.slot.callForReset(ctx, "powering the card up", b.slot.powerRequest())
 }
 
 func (b *bus) Restart(ctx context.Context) error {
-	stat, err := b.slot.stat(ctx)
+	stat, err := b.slot.cardStatus(ctx)
 	if err != nil {
 		return err
 	}

@@ -86,7 +86,8 @@ func TestCodeNeverReachesTheNextCard(t *testing.T) {
 	withRig(t, Options{}, func(r *rig) {
 		for _, verified := range []bool{false, true} {
 			r.line.Insert(0, chip.NewSLE4442())
-			if r.reset(); verified {
+			r.reset()
+			if verified {
 				r.expect("00 20 00 00 03 12 34 56", "90 00")
 			}
 			next := chip.NewSLE4442()
@@ -98,7 +99,7 @@ func TestCodeNeverReachesTheNextCard(t *testing.T) {
 	})
 }
 
-func TestWrongCodeCostsAtMostOneTryUnderFaults(t *testing.T) {
+func TestWrongCodeCostsAtMostOneTryUnderMishaps(t *testing.T) {
 	withRig(t, Options{}, func(r *rig) {
 		answered := 0
 		for seed := range uint64(60) {

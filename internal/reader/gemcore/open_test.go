@@ -74,7 +74,7 @@ func TestOpenOnASilentPort(t *testing.T) {
 				r.silence()
 				powered := time.Now().Add(after)
 				time.AfterFunc(after, func() { r.line.SetMishaps(nil) })
-				if r.open(Options{Transport: transport}) != nil {
+				if err := r.open(Options{Transport: transport}); err != nil {
 					require.NoError(t, r.open(Options{Transport: transport}))
 				}
 				require.Less(t, time.Since(powered), 1200*time.Millisecond, "a second, and the version")

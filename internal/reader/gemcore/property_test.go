@@ -36,7 +36,7 @@ type storm struct {
 
 // Each reply is the card's true reply or an error, no command runs twice or in
 // another form, and every exchange ends.
-func TestFaultsNeverCorruptOrRepeat(t *testing.T) {
+func TestMishapsNeverCorruptOrRepeat(t *testing.T) {
 	for _, transport := range []Transport{GBP, TLP224} {
 		for name, line := range map[string]sim.Options{
 			"instant": {}, "hurried": {SkipSilence: true}, "paced": {Paced: true}, "bursts": lifelike,
@@ -81,8 +81,10 @@ func runStorm(t *testing.T, seed uint64, transport Transport, line sim.Options) 
 
 // prepare puts a new card in, and opens the reader if need be, as the engine does.
 func (s *storm) prepare() bool {
-	if s.reader == nil && s.open(s.opts) != nil {
-		return false
+	if s.reader == nil {
+		if err := s.open(s.opts); err != nil {
+			return false
+		}
 	}
 	s.line.Insert(0, card.New(card.Config{
 		ATR:   hextest.Bytes(s.atr),
@@ -104,15 +106,15 @@ func (s *storm) prepare() bool {
 	} else {
 		require.NotEmpty(s, causes(err), "%v", err)
 	}
-	return s.survives(err)
+	s.closeIfLost(err)
+	return err == nil
 }
 
-func (s *storm) survives(err error) bool {
+func (s *storm) closeIfLost(err error) {
 	if errors.Is(err, engine.ErrUnreachable) {
 		require.NoError(s, s.reader.Close())
 		s.reader = nil
 	}
-	return err == nil
 }
 
 // noise is random, and rich in the bytes that frames are made of.
@@ -140,7 +142,8 @@ func (s *storm) command(n int) bool {
 		var presence engine.Presence
 		var err error
 		require.Less(s, timed(func() { presence, err = s.slot.Status(s.Context()) }), 2*time.Second)
-		if !s.survives(err) || presence != engine.SameCard {
+		s.closeIfLost(err)
+		if err != nil || presence != engine.SameCard {
 			return false
 		}
 	}
@@ -166,5 +169,6 @@ func (s *storm) command(n int) bool {
 		require.Equal(s, s.truth, response, step)
 		s.answered++
 	}
-	return s.survives(err)
+	s.closeIfLost(err)
+	return err == nil
 }

@@ -18,7 +18,7 @@ const (
 )
 
 // rateCodes are the configuration bytes for 8N1 at the rates that the driver
-// sets. The firmware also has 76800, but a PC's UART rounds that to another
+// sets. The firmware also has 76800, but a PC's UART retries that to another
 // rate without a word, which would put the reader out of reach until its power
 // is cycled.
 var rateCodes = map[int]byte{38400: 0x02, 19200: 0x03, defaultRate: 0x04}
@@ -27,14 +27,14 @@ var rateCodes = map[int]byte{38400: 0x02, 19200: 0x03, defaultRate: 0x04}
 // default often enough to find a reader within a second of its power coming on.
 var searchOrder = []int{defaultRate, 38400, 19200, defaultRate, 76800, 4800, 2400, defaultRate, 1200, 38400, 19200, defaultRate}
 
-func (l *link) rate() int { return l.line.Mode().BaudRate }
+func (l *commandLayer) rate() int { return l.line.Mode().BaudRate }
 
-func (l *link) setPort(rate int) error {
+func (l *commandLayer) setPort(rate int) error {
 	return l.line.SetMode(serial.Mode{BaudRate: rate, DataBits: 8, Parity: serial.NoParity, StopBits: serial.OneStopBit})
 }
 
 // search finds a reader in any state.
-func (l *link) search(ctx context.Context) error {
+func (l *commandLayer) search(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, searchTimeout)
 	defer cancel()
 	if err := l.setPort(defaultRate); err != nil {
@@ -48,12 +48,12 @@ func (l *link) search(ctx context.Context) error {
 }
 
 // probe tries rates in turn, until the reader answers.
-func (l *link) probe(ctx context.Context, rates ...int) error {
+func (l *commandLayer) probe(ctx context.Context, rates ...int) error {
 	for _, rate := range rates {
-		if l.setPort(rate) != nil {
+		if err := l.setPort(rate); err != nil {
 			continue // not every port has every rate
 		}
-		if err := l.sync(ctx); !mishap(err) {
+		if err := l.sync(ctx); !isRecoverable(err) {
 			return fault.Unreachable(err)
 		}
 	}
@@ -61,11 +61,14 @@ func (l *link) probe(ctx context.Context, rates ...int) error {
 }
 
 // chooseRate moves to the fastest rate up to limit that port and reader follow.
-func (l *link) chooseRate(ctx context.Context, limit int) error {
+func (l *commandLayer) chooseRate(ctx context.Context, limit int) error {
 	for _, rate := range []int{38400, 19200, defaultRate} {
 		old := l.rate()
-		if rate > max(limit, defaultRate) || l.setPort(rate) != nil {
+		if rate > max(limit, defaultRate) {
 			continue
+		}
+		if err := l.setPort(rate); err != nil {
+			continue // not every port has every rate
 		}
 		if rate == old {
 			return nil
@@ -86,8 +89,8 @@ func (l *link) chooseRate(ctx context.Context, limit int) error {
 // orderRate sends Configure SIO Line. Its reply comes at the new rate, sooner
 // than a USB adapter can follow, so it is dropped, and only a probe shows what
 // the reader did.
-func (l *link) orderRate(ctx context.Context, rate int) error {
-	l.inStep = false
+func (l *commandLayer) orderRate(ctx context.Context, rate int) error {
+	l.isSynced = false
 	if err := l.transport.send([]byte{cmdConfigureLine, rateCodes[rate]}); err != nil {
 		return err
 	}

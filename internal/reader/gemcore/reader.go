@@ -58,7 +58,7 @@ const controlTimeout = 1900 * time.Millisecond
 
 // Reader is an open device. Calls on it and on its slots must not overlap.
 type Reader struct {
-	link     link
+	commands commandLayer
 	opts     Options
 	firmware string
 	slots    [2]slot
@@ -71,17 +71,17 @@ func Open(ctx context.Context, port wire.Port, opts Options) (*Reader, error) {
 		return nil, errors.New("unknown GemCore transport or voltage")
 	}
 	line := wire.New(port)
-	r := &Reader{link: link{line: line, transport: &gbp{line: line}}, opts: opts}
+	r := &Reader{commands: commandLayer{line: line, transport: &gbp{line: line}}, opts: opts}
 	if opts.Transport == TLP224 {
-		r.link.transport = &tlp{line: line}
+		r.commands.transport = &tlp{line: line}
 	}
 	for i := range r.slots {
-		r.slots[i] = slot{link: &r.link, opts: opts, number: byte(i)}
+		r.slots[i] = slot{commands: &r.commands, opts: opts, number: byte(i)}
 	}
-	if err := r.link.search(ctx); err != nil {
+	if err := r.commands.search(ctx); err != nil {
 		return nil, fmt.Errorf("looking for a GemCore reader by %s: %w", opts.Transport, err)
 	}
-	if err := r.link.chooseRate(ctx, opts.MaxBaud); err != nil {
+	if err := r.commands.chooseRate(ctx, opts.MaxBaud); err != nil {
 		return nil, fmt.Errorf("setting the line speed: %w", err)
 	}
 	if err := r.readFirmware(ctx); err != nil {
@@ -93,7 +93,7 @@ func Open(ctx context.Context, port wire.Port, opts Options) (*Reader, error) {
 func versionRequest() request { return control(1+16, 0x22, 0x05, 0x3F, 0xE0, 0x10) }
 
 func (r *Reader) readFirmware(ctx context.Context) error {
-	version, err := r.link.call(ctx, versionRequest())
+	version, err := r.commands.call(ctx, versionRequest())
 	if err != nil {
 		return fault.Unreachable(err)
 	}
@@ -119,14 +119,14 @@ func (r *Reader) Slot(index int) (engine.Slot, error) {
 
 // String names the model, its firmware and the line's setting.
 func (r *Reader) String() string {
-	return fmt.Sprintf("Gemplus GemCore, firmware %s, %s at %d bps", r.firmware, r.opts.Transport, r.link.rate())
+	return fmt.Sprintf("Gemplus GemCore, firmware %s, %s at %d bps", r.firmware, r.opts.Transport, r.commands.rate())
 }
 
 // Close returns a working reader to 9600 bps, where other programs look for it,
 // and closes the port.
 func (r *Reader) Close() error {
-	if r.link.inStep && r.link.rate() != defaultRate {
-		_ = r.link.orderRate(context.Background(), defaultRate) // Open finds it at any rate
+	if r.commands.isSynced && r.commands.rate() != defaultRate {
+		_ = r.commands.orderRate(context.Background(), defaultRate) // Open finds it at any rate
 	}
-	return r.link.line.Close()
+	return r.commands.line.Close()
 }

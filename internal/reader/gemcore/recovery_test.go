@@ -22,27 +22,27 @@ const (
 )
 
 // Every bit and every cut, of a command and of its reply.
-func TestSingleFaults(t *testing.T) {
-	faults := []sim.Mishap{{Kind: sim.Lose}, {Kind: sim.Repeat}}
+func TestSingleMishaps(t *testing.T) {
+	mishaps := []sim.Mishap{{Kind: sim.Lose}, {Kind: sim.Repeat}}
 	for at := range 21 {
-		faults = append(faults, sim.Mishap{Kind: sim.Truncate, At: at})
+		mishaps = append(mishaps, sim.Mishap{Kind: sim.Truncate, At: at})
 		for bit := range uint8(8) {
-			faults = append(faults, sim.Mishap{Kind: sim.Corrupt, At: at, Bit: bit})
+			mishaps = append(mishaps, sim.Mishap{Kind: sim.Corrupt, At: at, Bit: bit})
 		}
 	}
 	withRig(t, Options{}, func(r *rig) {
 		r.start(t1ATR, card.Config{Think: 300 * time.Millisecond})
 		for _, message := range []int{theCommand, theReply} {
-			for _, fault := range faults {
+			for _, mishap := range mishaps {
 				require.Equal(r, engine.SameCard, r.presence())
 				before := len(r.ran)
-				r.watch(map[int]sim.Mishap{message: fault})
+				r.watch(map[int]sim.Mishap{message: mishap})
 				response, err := r.try(countAPDU)
 				r.watch(nil)
 				if err != nil {
 					// Only a TLP224 command that the reader never answered is beyond help.
-					require.True(r, r.reader.opts.Transport == TLP224 && message == theCommand, "%v: %v", fault, err)
-					require.True(r, fault.Kind != sim.Corrupt || fault.At%19 == 18 || fault.At%19 == 0, "%v", fault)
+					require.True(r, r.reader.opts.Transport == TLP224 && message == theCommand, "%v: %v", mishap, err)
+					require.True(r, mishap.Kind != sim.Corrupt || mishap.At%19 == 18 || mishap.At%19 == 0, "%v", mishap)
 					require.Empty(r, causes(err))
 					require.Len(r, r.ran, before)
 					r.reset()
@@ -87,7 +87,7 @@ func TestShortenedReplyIsNotBelieved(t *testing.T) {
 		require.NoError(r, r.open(Options{}))
 		response := hextest.Bytes("90 00 B7" + ramp(29) + "90 00")
 		r.start(t1ATR, card.Config{App: func([]byte) []byte { return response }})
-		response[2] ^= r.reader.link.transport.(*gbp).seq << 6
+		response[2] ^= r.reader.commands.transport.(*gbp).seq << 6
 		r.watch(map[int]sim.Mishap{theReply: {Kind: sim.Corrupt, At: 2, Bit: 5}})
 		r.expect("00 B0 00 00 00", spaced(response))
 		require.Len(r, r.sent, 2)

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"time"
 
+	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/memcard"
@@ -40,8 +41,6 @@ const (
 // madeUpATR is what the firmware gives for a card without an ATR (Power Up, note).
 var madeUpATR = []byte{0x3B, 0, 0, 0, 0, 0}
 
-var errNotFollowed = errors.New("the change of protocol or rate failed")
-
 func (v Voltage) class() byte {
 	return [...]byte{Voltage5: 0x01, Voltage3: 0x02, VoltageAuto: 0x03}[v]
 }
@@ -49,8 +48,8 @@ func (v Voltage) class() byte {
 // Reset cannot see an ATR arrive, as the firmware reports it whole. So one that
 // is not complete by giveUp looks like a silent reader.
 func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
-	s.transmit, s.link.giveUp = nil, giveUp
-	defer func() { s.link.giveUp = time.Time{} }()
+	s.transmit, s.commands.giveUp = nil, giveUp
+	defer func() { s.commands.giveUp = time.Time{} }()
 	for attempt := 1; ; attempt++ {
 		atr, err := s.identify(ctx, giveUp)
 		if !errors.Is(err, errLine) {
@@ -68,8 +67,8 @@ func (s *slot) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
 		return nil, err
 	}
 	atr, err := s.startProcessor(ctx, s.opts.MaxBaud, giveUp)
-	if errors.Is(err, errNotFollowed) {
-		trace.Warn(ctx, "staying at 9600 bps with this card", slog.String("cause", err.Error()))
+	if errors.Is(err, activation.ErrRateRefused) {
+		activation.WarnBaseRate(ctx, err)
 		atr, err = s.startProcessor(ctx, iso7816.BaseRate, giveUp)
 	}
 	if !mayBeMemory(err) || s.opts.Voltage == Voltage3 || time.Now().After(giveUp) {
@@ -103,7 +102,7 @@ func mayBeMemory(err error) bool {
 // reset, as a reader that has restarted is back in that mode. The first time
 // may disable the command itself (Set Mode, note 1).
 func (s *slot) leaveTLPMode(ctx context.Context) error {
-	r, err := s.link.call(ctx, control(2, 0x01, 0x00, 0x01))
+	r, err := s.commands.call(ctx, control(2, 0x01, 0x00, 0x01))
 	if err == nil && r.status != statusOK && !r.unknownToFirmware() {
 		err = &statusError{r.status, fault.ErrUnreachable}
 	}
@@ -113,9 +112,9 @@ func (s *slot) leaveTLPMode(ctx context.Context) error {
 	return nil
 }
 
-// step runs a command that must succeed for a card to be readied.
-func (s *slot) step(ctx context.Context, name string, req request) error {
-	r, err := s.link.call(ctx, req)
+// callForReset runs a command that must succeed for a card to be readied.
+func (s *slot) callForReset(ctx context.Context, name string, req request) error {
+	r, err := s.commands.call(ctx, req)
 	if err == nil && r.status != statusOK {
 		err = r.resetError()
 	}
@@ -125,9 +124,9 @@ func (s *slot) step(ctx context.Context, name string, req request) error {
 	return nil
 }
 
-// rest leaves the card off for a cold reset, and sets the type for that.
-func (s *slot) rest(ctx context.Context, t cardType) error {
-	if err := s.step(ctx, "powering the card down", control(1, s.code(cmdPowerDown))); err != nil {
+// powerDownAs leaves the card off for a cold reset, and sets the type for that.
+func (s *slot) powerDownAs(ctx context.Context, t cardType) error {
+	if err := s.callForReset(ctx, "powering the card down", control(1, s.code(cmdPowerDown))); err != nil {
 		return err
 	}
 	off := time.Now()
@@ -135,31 +134,31 @@ func (s *slot) rest(ctx context.Context, t cardType) error {
 	if s.number == 1 {
 		define = append(define, 0x01)
 	}
-	if err := s.step(ctx, "defining the card type", control(1, define...)); err != nil {
+	if err := s.callForReset(ctx, "defining the card type", control(1, define...)); err != nil {
 		return err
 	}
 	return fault.Unreachable(wire.Sleep(ctx, iso7816.OffTime-time.Since(off)))
 }
 
-// powerRequest is not repeatable: a second one would be a warm reset.
+// powerRequest is not isRepeatable: a second one would be a warm reset.
 func (s *slot) powerRequest(args ...byte) request {
 	command := append([]byte{s.code(cmdPowerUp)}, args...)
-	return request{command: command, public: len(command), patience: forPowerUp}
+	return request{command: command, publicBytes: len(command), silenceLimit: forPowerUp}
 }
 
-// answer is what a power-up gave.
-type answer struct {
+// powerUpResult is what a power-up gave.
+type powerUpResult struct {
 	iso7816.ATR
 	status status
 }
 
-func (s *slot) powerUp(ctx context.Context) (answer, error) {
-	r, err := s.link.call(ctx, s.powerRequest(cfgNoPTS|s.opts.Voltage.class()))
+func (s *slot) powerUp(ctx context.Context) (powerUpResult, error) {
+	r, err := s.commands.call(ctx, s.powerRequest(cfgNoPTS|s.opts.Voltage.class()))
 	if err == nil && r.unknownToFirmware() && s.opts.Voltage != Voltage3 {
-		r, err = s.link.call(ctx, s.powerRequest()) // older firmware has no CFG, and only 5 V
+		r, err = s.commands.call(ctx, s.powerRequest()) // older firmware has no CFG, and only 5 V
 	}
 	if err != nil {
-		return answer{}, fmt.Errorf("powering the card up: %w", err)
+		return powerUpResult{}, fmt.Errorf("powering the card up: %w", err)
 	}
 	if bytes.Equal(r.data, madeUpATR) {
 		r = reply{status: statusMute}
@@ -167,32 +166,30 @@ func (s *slot) powerUp(ctx context.Context) (answer, error) {
 	atr, err := iso7816.ParseATR(r.data)
 	switch {
 	case err == nil && (r.status == statusOK || r.status == statusBadTCK || r.status == statusUnsupported):
-		return answer{atr, r.status}, nil
+		return powerUpResult{atr, r.status}, nil
 	case r.status == statusOK:
-		return answer{}, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
+		return powerUpResult{}, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
 	}
-	return answer{}, fmt.Errorf("%w: %w", r.status.meaning().atReset, r.resetError())
+	return powerUpResult{}, fmt.Errorf("%w: %w", r.status.meaning().atReset, r.resetError())
 }
 
-// coldReset reads an ATR with a wrong TCK again. The same bytes twice are the
-// card's own.
-func (s *slot) coldReset(ctx context.Context) (answer, error) {
-	var flawed []byte
+// coldReset reads an ATR with a wrong TCK again.
+func (s *slot) coldReset(ctx context.Context) (powerUpResult, error) {
+	var previous []byte
 	for range resetAttempts {
-		if err := s.rest(ctx, typeProcessor); err != nil {
-			return answer{}, err
+		if err := s.powerDownAs(ctx, typeProcessor); err != nil {
+			return powerUpResult{}, err
 		}
 		a, err := s.powerUp(ctx)
-		if err != nil || a.Check != iso7816.CheckWrong {
+		if err == nil {
+			err = activation.CheckTCK(ctx, a.ATR, previous)
+		}
+		if !errors.Is(err, activation.ErrDamagedATR) {
 			return a, err
 		}
-		if bytes.Equal(a.Raw, flawed) {
-			trace.Warn(ctx, "the card's ATR has a wrong check byte", trace.Hex("atr", flawed))
-			return a, nil
-		}
-		flawed = a.Raw
+		previous = a.Raw
 	}
-	return answer{}, fmt.Errorf("%w: it is damaged, and differs from one reset to the next", fault.ErrNoATR)
+	return powerUpResult{}, activation.ErrDamagedATR
 }
 
 // startProcessor readies a processor card, at no more than limit bps unless it
@@ -241,11 +238,11 @@ func fastest(offered iso7816.Speed, limit int) iso7816.Speed {
 
 // negotiate uses manual PTS. The automatic kind knows no limit, prefers T=1 to
 // the card's first offer, and has been seen to break cards.
-func (s *slot) negotiate(ctx context.Context, a answer, pts iso7816.PPS) error {
+func (s *slot) negotiate(ctx context.Context, a powerUpResult, pts iso7816.PPS) error {
 	// The firmware takes PTS0 to PCK, so CFG stands in place of PTSS.
 	args := pts.Bytes()
 	args[0] = cfgManualPTS | s.opts.Voltage.class()
-	r, err := s.link.call(ctx, s.powerRequest(args...))
+	r, err := s.commands.call(ctx, s.powerRequest(args...))
 	switch {
 	case err != nil:
 		return fmt.Errorf("sending PTS: %w", err)
@@ -255,13 +252,13 @@ func (s *slot) negotiate(ctx context.Context, a answer, pts iso7816.PPS) error {
 		return r.resetError()
 	}
 	s.slowATR = a.Raw
-	return fmt.Errorf("%w: %w: %w", fault.ErrUnsupported, errNotFollowed, &statusError{status: r.status})
+	return fmt.Errorf("%w: %w: %w", fault.ErrUnsupported, activation.ErrRateRefused, &statusError{status: r.status})
 }
 
 // ready asks the firmware whether it has kept the card on, which after a
 // complaint about the ATR is not certain, and which protocol it runs.
-func (s *slot) ready(ctx context.Context, a answer, pts iso7816.PPS) error {
-	stat, err := s.stat(ctx)
+func (s *slot) ready(ctx context.Context, a powerUpResult, pts iso7816.PPS) error {
+	stat, err := s.cardStatus(ctx)
 	switch {
 	case err != nil:
 		return fmt.Errorf("reading the card status: %w", err)
@@ -276,17 +273,18 @@ func (s *slot) ready(ctx context.Context, a answer, pts iso7816.PPS) error {
 	if stat&statT1 != 0 {
 		protocol, transmit = iso7816.T1, s.transmitT1
 	}
-	if s.transmit = transmit; pts.Speed != iso7816.DefaultSpeed {
-		s.transmit = s.onTrial(transmit, a.Raw)
+	s.transmit = transmit
+	if pts.Speed != iso7816.DefaultSpeed {
+		s.transmit = s.watchFirstCommand(transmit, a.Raw)
 	}
 	trace.Step(ctx, "protocol chosen", slog.String("protocol", protocol.String()), trace.Hex("pts", pts.Bytes()))
 	return nil
 }
 
-// onTrial watches a card's first command at a negotiated rate. Some cards agree
+// watchFirstCommand watches a card's first command at a negotiated rate. Some cards agree
 // to a rate that they cannot keep, and the firmware has no way to show that
 // sooner. Such a card stays at 9600 bps from its next reset.
-func (s *slot) onTrial(transmit transmitter, atr []byte) transmitter {
+func (s *slot) watchFirstCommand(transmit transmitter, atr []byte) transmitter {
 	return func(ctx context.Context, apdu []byte) ([]byte, error) {
 		response, err := transmit(ctx, apdu)
 		if failed, ok := errors.AsType[*statusError](err); ok && failed.cause == nil {

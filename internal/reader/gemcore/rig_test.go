@@ -61,7 +61,8 @@ func withOpen(t *testing.T, opts Options, f func(r *rig)) {
 func (r *rig) open(opts Options) error {
 	port, err := r.line.Open()
 	require.NoError(r, err)
-	if r.reader, err = Open(r.Context(), port, opts); err != nil {
+	r.reader, err = Open(r.Context(), port, opts)
+	if err != nil {
 		require.NoError(r, port.Close())
 		return err
 	}
@@ -116,15 +117,16 @@ func (r *rig) presence() engine.Presence {
 }
 
 // watch records the host's messages from now on. The line's messages, in both
-// directions and counted from 0, meet the given faults.
-func (r *rig) watch(faults map[int]sim.Mishap) {
+// directions and counted from 0, meet the given mishaps.
+func (r *rig) watch(mishaps map[int]sim.Mishap) {
 	n := -1
 	r.sent = nil
 	r.line.SetMishaps(func(dir sim.Direction, message []byte) sim.Mishap {
-		if n++; dir == sim.ToReader {
+		n++
+		if dir == sim.ToReader {
 			r.sent = append(r.sent, bytes.Clone(message))
 		}
-		return faults[n]
+		return mishaps[n]
 	})
 }
 

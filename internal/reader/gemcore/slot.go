@@ -29,9 +29,9 @@ const (
 
 // slot is one card interface.
 type slot struct {
-	link   *link
-	opts   Options
-	number byte
+	commands *commandLayer
+	opts     Options
+	number   byte
 
 	// transmit reaches the card that Reset readied. It is nil once that card
 	// is off or gone.
@@ -45,9 +45,9 @@ type transmitter func(ctx context.Context, apdu []byte) ([]byte, error)
 // code returns a command's code for this interface.
 func (s *slot) code(command byte) byte { return command | s.number<<3 }
 
-// stat returns STAT.
-func (s *slot) stat(ctx context.Context) (byte, error) {
-	r, err := s.link.call(ctx, control(1+6, s.code(cmdStatus)))
+// cardStatus returns the byte STAT, which is 0 for an empty slot.
+func (s *slot) cardStatus(ctx context.Context) (byte, error) {
+	r, err := s.commands.call(ctx, control(1+6, s.code(cmdStatus)))
 	switch {
 	case err != nil:
 		return 0, err
@@ -66,7 +66,7 @@ func (s *slot) stat(ctx context.Context) (byte, error) {
 func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
 	ctx, cancel := context.WithTimeout(ctx, controlTimeout)
 	defer cancel()
-	switch stat, err := s.stat(ctx); {
+	switch stat, err := s.cardStatus(ctx); {
 	case err != nil:
 		return engine.NoCard, fmt.Errorf("reading the card status: %w", fault.Unreachable(err))
 	case stat&statInserted == 0:
@@ -94,7 +94,7 @@ func (s *slot) PowerOff(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, controlTimeout)
 	defer cancel()
 	s.transmit = nil
-	r, err := s.link.call(ctx, control(1, s.code(cmdPowerDown)))
+	r, err := s.commands.call(ctx, control(1, s.code(cmdPowerDown)))
 	if err == nil && r.status != statusOK && !errors.Is(r.resetError(), fault.ErrNoCard) {
 		err = &statusError{status: r.status}
 	}

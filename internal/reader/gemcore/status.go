@@ -100,7 +100,7 @@ func (r reply) resetError() error { return &statusError{r.status, r.status.meani
 // commandError is the error of a reply that holds no response of the card. It
 // promises that the card got nothing only if the reply leaves no doubt.
 func (r reply) commandError() error {
-	if r.resent || len(r.data) > 0 {
+	if r.wasResent || len(r.data) > 0 {
 		return &statusError{status: r.status}
 	}
 	return &statusError{r.status, r.status.meaning().inCommand}

@@ -21,7 +21,7 @@ const (
 )
 
 func encodeTLP(kind byte, message []byte) []byte {
-	return append(fmt.Appendf(nil, "%X", seal(message, kind)), tlpEOT)
+	return append(fmt.Appendf(nil, "%X", buildFrame(message, kind)), tlpEOT)
 }
 
 func tlpMissing(frame []byte) int {
@@ -35,8 +35,10 @@ func tlpMissing(frame []byte) int {
 func decodeTLP(frame []byte) ([]byte, error) {
 	text, ended := bytes.CutSuffix(frame, []byte{tlpEOT})
 	raw, err := hex.AppendDecode(nil, text)
-	switch size := len(raw) - tlpOverhead; {
-	case !ended || err != nil || size < 0 || int(raw[1]) != size || iso7816.XOR(raw) != 0:
+	size := len(raw) - tlpOverhead
+	isWhole := ended && err == nil && size >= 0 && int(raw[1]) == size
+	switch {
+	case !isWhole || iso7816.XOR(raw) != 0:
 	case raw[0] == tlpACK && size > 0:
 		return raw[2 : 2+size], nil
 	case raw[0] == tlpNACK && size == 0:
@@ -58,7 +60,8 @@ func (t *tlp) sync(ctx context.Context) (err error) {
 	if err := t.send(req.command); err != nil {
 		return err
 	}
-	if t.previous, err = t.read(ctx, charTimeout, nextChar); err == nil && len(t.previous) != req.longest {
+	t.previous, err = t.read(ctx, charTimeout, nextChar)
+	if err == nil && len(t.previous) != req.longestReply {
 		return errDamaged
 	}
 	return err
@@ -66,28 +69,29 @@ func (t *tlp) sync(ctx context.Context) (err error) {
 
 func (t *tlp) send(command []byte) error { return t.line.Write(encodeTLP(tlpACK, command)) }
 
-// fragile is false, because EOT confirms a frame's length.
-func (*tlp) fragile(...[]byte) bool { return false }
+// canBeShortened is false, because EOT confirms a frame's length.
+func (*tlp) canBeShortened(...[]byte) bool { return false }
 
 // exchange asks for a lost or damaged reply with a NACK. That draws the reader's
 // latest response, which is this command's only if it is a new one. It resends
 // a command that is not repeatable only if the reader refused it with a NACK,
 // and then shows that it is idle and has no new response.
 func (t *tlp) exchange(ctx context.Context, req request) (reply, error) {
-	var rounds tally
+	var retries retryCount
 	var asked, refused bool
 	quiet := nextChar
 	err := t.send(req.command)
 	for err == nil {
-		message, outcome := t.read(ctx, req.patience.wait, quiet)
+		message, outcome := t.read(ctx, req.silenceLimit.wait, quiet)
 		if message != nil && (!asked || !bytes.Equal(message, t.previous)) {
 			t.previous = bytes.Clone(message)
 			return replyOf(message), nil
 		}
 		quiet = charTimeout
-		switch err = rounds.count(ctx, req.patience, outcome); {
+		err = retries.count(ctx, req.silenceLimit, outcome)
+		switch {
 		case err != nil:
-		case req.repeatable || refused && outcome == nil:
+		case req.isRepeatable || refused && outcome == nil:
 			asked, refused = false, false
 			err = t.send(req.command)
 		case message != nil:
@@ -111,7 +115,7 @@ func (t *tlp) read(ctx context.Context, wait, quiet time.Duration) ([]byte, erro
 	if message == nil {
 		quiet = charTimeout
 	}
-	if err = settle(ctx, t.line, quiet, err); err != nil {
+	if err := confirmFrameEnd(ctx, t.line, quiet, err); err != nil {
 		return nil, err
 	}
 	return message, nil

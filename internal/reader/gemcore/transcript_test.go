@@ -62,15 +62,15 @@ type scriptedFirmware struct {
 	respond func([]byte) []byte
 }
 
-func (scriptedFirmware) fragile(...[]byte) bool { return false }
+func (scriptedFirmware) canBeShortened(...[]byte) bool { return false }
 
 func (f scriptedFirmware) exchange(_ context.Context, req request) (reply, error) {
 	return replyOf(f.respond(req.command)), nil
 }
 
 func scriptedSlot(t *testing.T, number byte, opts Options, lines string) *slot {
-	l := &link{line: wire.New(&stubPort{}), transport: scriptedFirmware{respond: script(t, lines)}, inStep: true}
-	return &slot{link: l, number: number, opts: opts}
+	l := &commandLayer{line: wire.New(&stubPort{}), transport: scriptedFirmware{respond: script(t, lines)}, isSynced: true}
+	return &slot{commands: l, number: number, opts: opts}
 }
 
 func soon() time.Time { return time.Now().Add(4 * time.Second) }

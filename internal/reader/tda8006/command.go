@@ -12,9 +12,9 @@ import (
 const (
 	// maxSends is how often a frame goes out while it arrives with bad parity.
 	maxSends = 3
-	// maxTries and insistFor bound the attempts at a command that may be repeated.
+	// maxTries and retryTime bound the attempts at a command that may be repeated.
 	maxTries  = 6
-	insistFor = 1400 * time.Millisecond
+	retryTime = 1400 * time.Millisecond
 )
 
 // reply is what came before a receipt. Either part may be missing.
@@ -35,24 +35,24 @@ func (r reply) result() ([]byte, error) {
 }
 
 // command has the reader run a command at most once, and waits up to wait for
-// it to finish. The link must be in step. If the error is a refusal, the
-// command did not run; any other leaves the link out of step.
-func (l *link) command(ctx context.Context, c control, params []byte, wait time.Duration) (reply, error) {
+// it to finish. The dialog must be synced. If the error is a refusal, the
+// command did not run; any other leaves the dialog unsynced.
+func (d *dialog) command(ctx context.Context, c control, params []byte, wait time.Duration) (reply, error) {
 	for sends := 1; ; sends++ {
-		if err := l.write(ctx, c, params); err != nil {
-			return reply{}, l.loseStep(ctx, err)
+		if err := d.write(ctx, c, params); err != nil {
+			return reply{}, d.markUnsynced(ctx, err)
 		}
-		r, err := l.collect(ctx, c, wait)
+		r, err := d.collect(ctx, c, wait)
 		if err == nil {
 			return r, nil
 		}
 		why, refused := errors.AsType[refusal](err)
 		if !refused {
-			return reply{}, l.loseStep(ctx, err)
+			return reply{}, d.markUnsynced(ctx, err)
 		}
 		// A damaged length splits one frame into several. A refusal names no
 		// frame, so a second one would pass for that of the repeat.
-		if err := l.takeEvents(ctx, time.Duration(headerLen+len(params))*charTime); err != nil {
+		if err := d.takeEvents(ctx, time.Duration(headerLen+len(params))*charTime); err != nil {
 			return reply{}, err
 		}
 		if why != refusedParity || sends == maxSends {
@@ -63,19 +63,19 @@ func (l *link) command(ctx context.Context, c control, params []byte, wait time.
 
 // collect reads up to the receipt. An answer counts only then, because one that
 // lost its end takes its last bytes from the frames behind it.
-func (l *link) collect(ctx context.Context, c control, wait time.Duration) (reply, error) {
+func (d *dialog) collect(ctx context.Context, c control, wait time.Duration) (reply, error) {
 	answer := ctlAlive
 	if c.slot() != noSlot {
 		answer = opAnswer.on(c.slot())
 	}
 	var r reply
 	for {
-		f, err := l.next(ctx, wait, c.slot())
+		f, err := d.next(ctx, wait, c.slot())
 		if err != nil {
 			return reply{}, err
 		}
 		switch got := f.control(); {
-		case got == ctlReceipt && f.params()[0] == l.sent:
+		case got == ctlReceipt && f.params()[0] == d.sentNumber:
 			return r, nil
 		case got == ctlRefusal && r.answer == nil && r.failure == nil:
 			return reply{}, refusal(f.params()[0])
@@ -86,21 +86,22 @@ func (l *link) collect(ctx context.Context, c control, wait time.Duration) (repl
 		default:
 			return reply{}, fmt.Errorf("%w: a frame does not fit the command", errDamaged)
 		}
-		wait = promptly
+		wait = firmwareWait
 	}
 }
 
-// insist runs a command that is harmless to repeat, until it gets through. Its
+// commandWithRetry runs a command that is harmless to repeat, until it gets through. Its
 // error wraps [fault.ErrUnreachable].
-func (l *link) insist(ctx context.Context, c control) (reply, error) {
-	ctx, cancel := context.WithTimeout(ctx, insistFor)
+func (d *dialog) commandWithRetry(ctx context.Context, c control) (reply, error) {
+	ctx, cancel := context.WithTimeout(ctx, retryTime)
 	defer cancel()
 	cause := errSilent
 	for range maxTries {
-		err := l.catchUp(ctx)
+		err := d.ensureSynced(ctx)
 		if err == nil {
 			var r reply
-			if r, err = l.command(ctx, c, nil, promptly); err == nil {
+			r, err = d.command(ctx, c, nil, firmwareWait)
+			if err == nil {
 				return r, nil
 			}
 		}

@@ -49,7 +49,7 @@ type Options struct {
 
 // Reader is an open device. It and its slots take one call at a time.
 type Reader struct {
-	link    link
+	dialog  dialog
 	slots   [slots]slot
 	version byte
 }
@@ -59,11 +59,11 @@ func Open(ctx context.Context, port wire.Port, opts Options) (*Reader, error) {
 	if opts.Voltage > VoltageAuto || opts.Clock > Clock737 {
 		return nil, fmt.Errorf("invalid TDA8006 options %+v", opts)
 	}
-	r := &Reader{link: link{line: wire.New(port)}}
+	r := &Reader{dialog: dialog{line: wire.New(port)}}
 	for i := range r.slots {
-		r.slots[i] = slot{link: &r.link, index: i, opts: opts}
+		r.slots[i] = slot{dialog: &r.dialog, index: i, opts: opts}
 	}
-	alive, err := r.link.insist(ctx, ctlAlive)
+	alive, err := r.dialog.commandWithRetry(ctx, ctlAlive)
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("looking for a TDA8006: %w", err)
@@ -90,4 +90,4 @@ func (r *Reader) String() string {
 }
 
 // Close closes the port. The cards stay as they are.
-func (r *Reader) Close() error { return r.link.line.Close() }
+func (r *Reader) Close() error { return r.dialog.line.Close() }

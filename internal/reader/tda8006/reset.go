@@ -1,13 +1,13 @@
 package tda8006
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"time"
 
+	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/serialport/wire"
@@ -15,12 +15,12 @@ import (
 )
 
 const (
-	// resetFor leaves time to free a stuck reader before a client gives up.
-	resetFor = 3400 * time.Millisecond
-	// resetNeeds is the least time in which a further reset is worth beginning.
-	resetNeeds = 400 * time.Millisecond
-	// ptsNeeds is the time for an unanswered PTS and the reset after it.
-	ptsNeeds = 1500 * time.Millisecond
+	// resetTime leaves time to free a stuck reader before a client gives up.
+	resetTime = 3400 * time.Millisecond
+	// leastResetTime is the least time in which a further reset is worth beginning.
+	leastResetTime = 400 * time.Millisecond
+	// ptsTime is the time for an unanswered PTS and the reset after it.
+	ptsTime = 1500 * time.Millisecond
 	// maxResets bounds the attempts at one voltage.
 	maxResets = 4
 
@@ -37,21 +37,18 @@ const (
 	supply3V supply = 0x10
 )
 
-// class3V is class B in an ATR's class indicator.
-const class3V = 0x02
-
-// errAgain marks a failure that a further reset may get past.
-var errAgain = errors.New("the reset did not hold")
+// errResetAgain marks a failure that a further reset may get past.
+var errResetAgain = errors.New("the reset did not hold")
 
 func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, min(time.Until(giveUp), resetFor))
+	ctx, cancel := context.WithTimeout(ctx, min(time.Until(giveUp), resetTime))
 	defer cancel()
 	first := supply3V
 	if s.opts.Voltage == Voltage5 {
 		first = supply5V
 	}
 	atr, err := s.resetAt(ctx, first)
-	if s.opts.Voltage == VoltageAuto && timeLeft(ctx) >= resetNeeds && wantsMoreVoltage(atr, err) {
+	if s.opts.Voltage == VoltageAuto && timeLeft(ctx) >= leastResetTime && wantsMoreVoltage(atr, err) {
 		trace.Step(ctx, "trying 5 V")
 		atr, err = s.resetAt(ctx, supply5V)
 	}
@@ -60,7 +57,7 @@ func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 		return atr.Raw, nil
 	case errors.Is(err, fault.ErrUnreachable), errors.Is(err, fault.ErrNoCard):
 		return nil, err
-	case !s.presence().present:
+	case !s.presence().hasCard:
 		return nil, fmt.Errorf("%w: it left during its reset", fault.ErrNoCard)
 	case errors.Is(err, fault.ErrUnsupported), errors.Is(err, fault.ErrNoATR):
 		return nil, err
@@ -71,9 +68,10 @@ func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 // wantsMoreVoltage judges a reset at 3 V (7816-3, 6.2.4).
 func wantsMoreVoltage(atr iso7816.ATR, err error) bool {
 	if err == nil {
-		return atr.Classes != 0 && atr.Classes&class3V == 0
+		return !atr.Allows(iso7816.Class3V)
 	}
-	return errors.Is(err, cardClass) || !errors.Is(err, fault.ErrNoCard) && !errors.Is(err, fault.ErrUnsupported)
+	failsAtAnyVoltage := errors.Is(err, fault.ErrNoCard) || errors.Is(err, fault.ErrUnsupported)
+	return errors.Is(err, cardClass) || !failsAtAnyVoltage
 }
 
 // resetAt makes cold resets until the card is ready, or there is no hope.
@@ -84,17 +82,18 @@ func (s *slot) resetAt(ctx context.Context, volts supply) (atr iso7816.ATR, err 
 			return atr, err
 		}
 		before, epoch := atr.Raw, s.presence().epoch
-		if atr, err = s.activate(ctx, volts); err == nil {
+		atr, err = s.activate(ctx, volts)
+		if err == nil {
 			err = s.prepare(ctx, atr, before)
 		}
 		if err == nil && s.presence().epoch != epoch {
-			err = fmt.Errorf("%w: the card moved", errAgain)
+			err = fmt.Errorf("%w: the card moved", errResetAgain)
 		}
 		if err == nil {
-			s.powered, s.reported = epoch, epoch
+			s.poweredEpoch, s.reportedEpoch = epoch, epoch
 			return atr, nil
 		}
-		if !worthRepeating(err) || timeLeft(ctx) < resetNeeds {
+		if !worthRepeating(err) || timeLeft(ctx) < leastResetTime {
 			break
 		}
 		trace.Step(ctx, "resetting again", slog.String("cause", err.Error()))
@@ -106,7 +105,7 @@ func worthRepeating(err error) bool {
 	switch {
 	case errors.Is(err, fault.ErrUnreachable), errors.Is(err, fault.ErrNoCard):
 		return false
-	case errors.Is(err, errAgain):
+	case errors.Is(err, errResetAgain):
 		return true
 	}
 	return !errors.Is(err, fault.ErrUnsupported) && !errors.Is(err, cardMute)
@@ -117,7 +116,7 @@ func (s *slot) activate(ctx context.Context, volts supply) (iso7816.ATR, error) 
 	if err := wire.Sleep(ctx, iso7816.OffTime); err != nil {
 		return iso7816.ATR{}, err
 	}
-	r, err := s.link.command(ctx, opReset.on(s.index), []byte{byte(volts)}, resetFor)
+	r, err := s.dialog.command(ctx, opReset.on(s.index), []byte{byte(volts)}, resetTime)
 	if err != nil {
 		return iso7816.ATR{}, fmt.Errorf("waiting for the ATR: %w", err)
 	}
@@ -125,7 +124,7 @@ func (s *slot) activate(ctx context.Context, volts supply) (iso7816.ATR, error) 
 	// say whether the ATR comes too; if it does, the card can be used.
 	defaultRate := errors.Is(r.failure, cardRate) && r.answer != nil
 	if defaultRate {
-		r.failure, s.slow = nil, s.presence().epoch
+		r.failure, s.slowEpoch = nil, s.presence().epoch
 	}
 	raw, err := r.result()
 	if err != nil {
@@ -140,23 +139,20 @@ func (s *slot) activate(ctx context.Context, volts supply) (iso7816.ATR, error) 
 
 // prepare sets protocol, rate and clock. before is the ATR of the last attempt.
 func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) error {
-	if atr.Check == iso7816.CheckWrong {
-		if !bytes.Equal(atr.Raw, before) {
-			return errors.New("the ATR's check byte is wrong")
-		}
-		trace.Warn(ctx, "the card's ATR has a wrong check byte", trace.Hex("atr", atr.Raw))
+	if err := activation.CheckTCK(ctx, atr, before); err != nil {
+		return err
 	}
 	// The firmware goes by the first protocol offered (IV.3.1).
 	protocol, speed := atr.Initial()
 	if !protocol.Supported() {
 		return fmt.Errorf("%w: the card speaks %s", fault.ErrUnsupported, protocol)
 	}
-	s.protocol, s.onTrial = protocol, false
+	s.protocol, s.isRateUntried = protocol, false
 	if s.maySpeedUp(ctx, atr) {
 		if err := s.negotiate(ctx, iso7816.PPS{Protocol: protocol, Speed: atr.Speed}); err != nil {
-			return fmt.Errorf("%w: %w", errAgain, err)
+			return fmt.Errorf("%w: %w", errResetAgain, err)
 		}
-		speed, s.onTrial = atr.Speed, true
+		speed, s.isRateUntried = atr.Speed, true
 	}
 	return s.setClock(ctx, atr, speed)
 }
@@ -166,24 +162,25 @@ func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) erro
 func (s *slot) maySpeedUp(ctx context.Context, atr iso7816.ATR) bool {
 	rate := atr.Speed.Rate()
 	return atr.Specific == nil && rate > iso7816.BaseRate && rate <= min(s.opts.MaxBaud, maxRate) &&
-		s.slow != s.presence().epoch && timeLeft(ctx) >= ptsNeeds
+		s.slowEpoch != s.presence().epoch && timeLeft(ctx) >= ptsTime
 }
 
 func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
-	r, err := s.link.command(ctx, opPTS.on(s.index), []byte{byte(pps.Protocol)}, resetFor)
+	r, err := s.dialog.command(ctx, opPTS.on(s.index), []byte{byte(pps.Protocol)}, resetTime)
 	if err != nil {
 		return fmt.Errorf("waiting for the PTS response: %w", err)
 	}
 	response, err := r.result()
 	if err == nil {
 		var speed iso7816.Speed
-		if speed, err = pps.Agreed(response); err == nil && speed != pps.Speed {
+		speed, err = pps.Agreed(response)
+		if err == nil && speed != pps.Speed {
 			err = errors.New("the card keeps its default rate")
 		}
 	}
 	if err != nil {
-		s.slow = s.presence().epoch
-		trace.Warn(ctx, "staying at 9600 bps with this card", slog.String("cause", err.Error()))
+		s.slowEpoch = s.presence().epoch
+		activation.WarnBaseRate(ctx, err)
 		return fmt.Errorf("PTS: %w", err)
 	}
 	return nil
@@ -203,7 +200,7 @@ func (s *slot) setClock(ctx context.Context, atr iso7816.ATR, speed iso7816.Spee
 		trace.Step(ctx, "staying at 3.68 MHz", trace.Hex("ta1", []byte{byte(atr.Speed)}))
 		return nil
 	}
-	r, err := s.link.command(ctx, opClock.on(s.index), []byte{divider}, promptly)
+	r, err := s.dialog.command(ctx, opClock.on(s.index), []byte{divider}, firmwareWait)
 	if err == nil {
 		err = r.failure
 	}

@@ -13,32 +13,32 @@ import (
 )
 
 // slot is an [engine.Slot]. Its uint64 fields are values of presence.epoch,
-// which is never zero once the link has been in step.
+// which is never zero once the dialog has been synced.
 type slot struct {
-	link  *link
-	index int
-	opts  Options
+	dialog *dialog
+	index  int
+	opts   Options
 
-	reported uint64 // at the last Status or Reset
-	powered  uint64 // at the last Reset; zero after a failure or PowerOff
-	slow     uint64 // of the card that failed at the rate in its ATR
+	reportedEpoch uint64 // at the last Status or Reset
+	poweredEpoch  uint64 // at the last Reset; zero after a failure or PowerOff
+	slowEpoch     uint64 // of the card that failed at the rate in its ATR
 
-	protocol iso7816.Protocol
-	onTrial  bool // the card has not answered since a PTS raised its rate
+	protocol      iso7816.Protocol
+	isRateUntried bool // the card has not answered since a PTS raised its rate
 }
 
-func (s *slot) presence() presence { return s.link.slots[s.index] }
+func (s *slot) presence() presence { return s.dialog.slots[s.index] }
 
 // Status asks for a sign of life. Its frame number shows whether a presence
 // frame was lost before it.
 func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
-	if _, err := s.link.insist(ctx, ctlAlive); err != nil {
+	if _, err := s.dialog.commandWithRetry(ctx, ctlAlive); err != nil {
 		return engine.NoCard, err
 	}
-	now, before := s.presence(), s.reported
-	s.reported = now.epoch
+	now, before := s.presence(), s.reportedEpoch
+	s.reportedEpoch = now.epoch
 	switch {
-	case !now.present:
+	case !now.hasCard:
 		return engine.NoCard, nil
 	case now.epoch != before:
 		return engine.NewCard, nil
@@ -47,9 +47,9 @@ func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
 }
 
 func (s *slot) PowerOff(ctx context.Context) error {
-	s.powered = 0
+	s.poweredEpoch = 0
 	// A card error can only say that the card is off already.
-	if _, err := s.link.insist(ctx, opDisconnect.on(s.index)); err != nil {
+	if _, err := s.dialog.commandWithRetry(ctx, opDisconnect.on(s.index)); err != nil {
 		return fmt.Errorf("switching the card off: %w", err)
 	}
 	return nil
@@ -86,8 +86,9 @@ func (s *slot) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
 	}
 	// The firmware lets no other SW1 through (error S).
 	n := len(response) - 2
-	if sw1 := response[n] & 0xF0; n > tpdu.Expect || sw1 != 0x60 && sw1 != 0x90 {
-		s.powered = 0
+	isSW1 := response[n]&0xF0 == 0x60 || response[n]&0xF0 == 0x90
+	if n > tpdu.Expect || !isSW1 {
+		s.poweredEpoch = 0
 		return nil, fmt.Errorf("%w: the response does not fit the T=0 command", errDamaged)
 	}
 	return response, nil
@@ -99,7 +100,7 @@ func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte
 		return nil, fault.NotSent(err)
 	}
 	// The firmware grants a card more time without telling the host.
-	r, err := s.link.command(ctx, op.on(s.index), command, timeLeft(ctx))
+	r, err := s.dialog.command(ctx, op.on(s.index), command, timeLeft(ctx))
 	if why, refused := errors.AsType[refusal](err); refused {
 		if why != refusedParity && headerLen+len(command) > maxReply {
 			return nil, fmt.Errorf("%w: %d bytes are too many: %w", fault.ErrBadAPDU, len(command), err)
@@ -116,26 +117,26 @@ func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte
 	}
 	switch {
 	case err == nil:
-		s.onTrial = false
+		s.isRateUntried = false
 		return response, nil
 	case errors.Is(err, fault.ErrBadAPDU):
 		return nil, err
-	case s.onTrial:
-		s.slow = s.powered
+	case s.isRateUntried:
+		s.slowEpoch = s.poweredEpoch
 	}
-	s.powered = 0
+	s.poweredEpoch = 0
 	return nil, fmt.Errorf("exchanging with the card: %w", err)
 }
 
 // checkCard fails unless the card is as Reset left it.
 func (s *slot) checkCard(ctx context.Context) error {
-	if err := s.link.catchUp(ctx); err != nil {
+	if err := s.dialog.ensureSynced(ctx); err != nil {
 		return err
 	}
 	switch now := s.presence(); {
-	case !now.present:
+	case !now.hasCard:
 		return fault.ErrNoCard
-	case now.epoch != s.powered:
+	case now.epoch != s.poweredEpoch:
 		return errors.New("the card is off, or may have been swapped")
 	}
 	return nil

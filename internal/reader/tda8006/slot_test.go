@@ -24,10 +24,10 @@ import (
 )
 
 const (
-	verifyPIN = "00200000 04 31323334"
-	askPIN    = "00200000"
-	count     = "80300000 04"
-	patience  = 3800 * time.Millisecond
+	verifyPIN  = "00200000 04 31323334"
+	askPIN     = "00200000"
+	count      = "80300000 04"
+	resetLimit = 3800 * time.Millisecond
 )
 
 var repeat = strings.Repeat
@@ -62,7 +62,7 @@ func onBench(t *testing.T, opts Options, cfg card.Config, f func(*testing.T, *be
 	})
 }
 
-// hit applies a fault to the next frame that has this control byte.
+// hit applies a mishap to the next frame that has this control byte.
 func (b *bench) hit(dir sim.Direction, c control, f sim.Mishap) {
 	b.line.SetMishaps(func(d sim.Direction, message []byte) (hit sim.Mishap) {
 		if d == dir && len(message) >= headerLen && frame(message).control() == c {
@@ -79,14 +79,14 @@ func bothProtocols(t *testing.T, f func(*testing.T, *bench)) {
 
 func reset(t *testing.T, s engine.Slot) string {
 	t.Helper()
-	atr, err := s.Reset(t.Context(), time.Now().Add(patience))
+	atr, err := s.Reset(t.Context(), time.Now().Add(resetLimit))
 	require.NoError(t, err)
 	return fmt.Sprintf("%X", atr)
 }
 
 func resetError(t *testing.T, s engine.Slot) error {
 	t.Helper()
-	giveUp := time.Now().Add(patience)
+	giveUp := time.Now().Add(resetLimit)
 	_, err := s.Reset(t.Context(), giveUp)
 	assert.True(t, time.Now().Before(giveUp))
 	return err
@@ -259,7 +259,7 @@ func TestSlowCard(t *testing.T) {
 	})
 }
 
-func TestCardFaultsLeaveTheOutcomeOpen(t *testing.T) {
+func TestCardMishapsLeaveTheOutcomeOpen(t *testing.T) {
 	for _, mishap := range []card.Mishap{card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter} {
 		cfg := card.Config{ATR: card.ZebraATR(), Mishap: func([]byte) card.Mishap { return mishap }}
 		onBench(t, Options{}, cfg, func(t *testing.T, b *bench) {

@@ -33,7 +33,7 @@ var (
 
 // powerMemory succeeds on any card, as nothing shows whether a chip listens.
 func (s *slot) powerMemory(classes byte) []byte {
-	s.powered, s.protocol, s.threeVolts = true, 0, classes == class3V
+	s.isPowered, s.protocol, s.isAt3V = true, 0, classes == class3V
 	return []byte{statusOK, 0x3B, 0, 0, 0, 0, 0}
 }
 
@@ -47,8 +47,9 @@ func (s *slot) drive(control, address, data byte, n int) []byte {
 	if c, ok := s.card.(*chip.ThreeWire); ok && s.cardType == typeSLE4428 {
 		out = c.Command(control, address, data)
 	}
-	if s.spent.talking += time.Duration(n) * clockOutTime; n == 0 {
-		s.spent.talking += programTime
+	s.busyTime.talking += time.Duration(n) * clockOutTime
+	if n == 0 {
+		s.busyTime.talking += programTime
 	}
 	return append(out, bytes.Repeat([]byte{0xFF}, n)...)[:n]
 }

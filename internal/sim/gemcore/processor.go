@@ -53,14 +53,17 @@ func (s *slot) powerUp(args []byte, tlpMode bool) []byte {
 	}
 	atr, status := checkATR(atr)
 	if status == statusMute {
-		s.spent.waiting += atrWait
+		s.busyTime.waiting += atrWait
 		return s.fail(statusMute)
 	}
 	p := s.card.(*card.Processor) // nothing else gives an ATR
 	params := p.Params()
-	s.powered, s.protocol, s.speed, s.mayPTS = true, params.Protocol, params.Speed, pts == ptsNone && !params.Specific
-	if pts == ptsAuto && !params.Specific && !s.autoPTS(p) {
-		return s.fail(statusPTS)
+	s.isPowered, s.protocol, s.speed, s.mayPTS = true, params.Protocol, params.Speed, pts == ptsNone && !params.Specific
+	if pts == ptsAuto && !params.Specific {
+		agreed := s.autoPTS(p)
+		if !agreed {
+			return s.fail(statusPTS)
+		}
 	}
 	if s.protocol > 1 || !slices.Contains(speeds, s.speed) {
 		status = statusUnsupported
@@ -83,8 +86,8 @@ func (s *slot) reset(classes byte) []byte {
 	if stated != 0 && stated&classes == 0 {
 		return nil
 	}
-	s.threeVolts = classes == class3V || classes&stated&class3V != 0
-	s.spent = cardTime{waiting: time.Duration(max(len(atr)-1, 0)) * p.Config().ATRGap, talking: onContact(len(atr), 9600)}
+	s.isAt3V = classes == class3V || classes&stated&class3V != 0
+	s.busyTime = cardTime{waiting: time.Duration(max(len(atr)-1, 0)) * p.Config().ATRGap, talking: onContact(len(atr), 9600)}
 	return atr
 }
 
@@ -151,9 +154,13 @@ func (s *slot) manualPTS(args []byte) []byte {
 	switch {
 	case len(args) == 0 || len(args) != 2+bits.OnesCount8(args[0]&0x70):
 		return []byte{statusArguments}
-	case !s.powered:
+	case !s.isPowered:
 		return []byte{statusCardOff}
-	case !s.mayPTS || !s.negotiate(s.card.(*card.Processor), request):
+	case !s.mayPTS:
+		return s.fail(statusPTS)
+	}
+	agreed := s.negotiate(s.card.(*card.Processor), request)
+	if !agreed {
 		return s.fail(statusPTS)
 	}
 	return append([]byte{statusOK}, request...)
@@ -169,8 +176,9 @@ func (s *slot) negotiate(p *card.Processor, request []byte) bool {
 		return false
 	}
 	response := p.Negotiate(request)
-	if s.spent.talking += onContact(len(request)+len(response), 9600); response == nil {
-		s.spent.waiting += initialWait
+	s.busyTime.talking += onContact(len(request)+len(response), 9600)
+	if response == nil {
+		s.busyTime.waiting += initialWait
 	}
 	s.protocol, s.speed, s.mayPTS = protocol, speed, false
 	return slices.Equal(response, request)
@@ -198,13 +206,14 @@ func (s *slot) askProcessor(protocol int, command []byte) ([]byte, byte) {
 		s.card = nil
 		return nil, statusRemoved
 	case err != nil:
-		if s.spent.waiting = time.Duration(params.WI) * 100 * time.Millisecond; protocol == 1 {
-			s.spent.waiting = 100 * time.Millisecond << min(params.BWICWI>>4, 9)
+		s.busyTime.waiting = time.Duration(params.WI) * 100 * time.Millisecond
+		if protocol == 1 {
+			s.busyTime.waiting = 100 * time.Millisecond << min(params.BWICWI>>4, 9)
 		}
 		s.powerOff()
 		return nil, statusMute
 	}
-	s.spent = cardTime{waiting: p.Config().Think, talking: onContact(len(command)+len(response), params.Rate())}
+	s.busyTime = cardTime{waiting: p.Config().Think, talking: onContact(len(command)+len(response), params.Rate())}
 	return response, statusOf(response)
 }
 

@@ -66,17 +66,17 @@ type transport interface {
 
 // Reader is a [sim.Reader].
 type Reader struct {
-	framing   sim.Framing
-	sevenBits bool
-	mode      byte
-	slots     [2]slot
+	framing      sim.Framing
+	hasSevenBits bool
+	mode         byte
+	slots        [2]slot
 
 	gbp       gbp
 	tlp       tlp
 	transport transport // of the latest frame
 	frame     []byte
 	lastByte  time.Time
-	deafUntil time.Time
+	busyUntil time.Time
 	job       job
 }
 
@@ -120,7 +120,7 @@ func (r *Reader) Insert(index int, card sim.Card, out *sim.Output) {
 	s.powerOff()
 	s.card = card
 	if now := time.Now(); r.job.slot == s && now.After(r.job.start) && now.Before(r.job.end) {
-		r.job, r.deafUntil = job{}, time.Time{}
+		r.job, r.busyUntil = job{}, time.Time{}
 		out.Cancel()
 		out.Send(r.framing, r.transport.amend([]byte{statusRemoved})...)
 	}
@@ -134,13 +134,14 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 		r.frame = nil
 	}
 	r.lastByte = b.At
-	if b.At.Before(r.deafUntil) {
-		if until := b.At.Add(gap); until.After(r.deafUntil) {
-			r.deafUntil = until
+	if b.At.Before(r.busyUntil) {
+		if until := b.At.Add(gap); until.After(r.busyUntil) {
+			r.busyUntil = until
 		}
 		return
 	}
-	if b.Framing.Baud != r.framing.Baud || b.Framing.Parity != r.framing.Parity || b.Damaged || r.sevenBits {
+	fitsLine := b.Framing.Baud == r.framing.Baud && b.Framing.Parity == r.framing.Parity && !r.hasSevenBits
+	if !fitsLine || b.Damaged {
 		r.frame = nil // noise gets no answer: libgempc410 finds the rate by time-outs
 		return
 	}
@@ -152,16 +153,17 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 			r.transport = &r.tlp
 		}
 	}
-	if r.frame = append(r.frame, b.Value); !r.transport.complete(r.frame) {
+	r.frame = append(r.frame, b.Value)
+	if !r.transport.complete(r.frame) {
 		return
 	}
 	r.job = job{}
 	reply, busy := r.transport.answer(r.frame, r.run), gap
 	if s := r.job.slot; s != nil {
-		busy += s.spent.total(b.Paced)
+		busy += s.busyTime.total(b.Paced)
 		r.job.start, r.job.end = time.Now().Add(gap), time.Now().Add(busy)
 	}
-	r.frame, r.deafUntil = nil, b.At.Add(busy)
+	r.frame, r.busyUntil = nil, b.At.Add(busy)
 	out.Delay(busy)
 	out.Send(r.framing, reply...)
 }
@@ -197,7 +199,7 @@ func (r *Reader) configureLine(args []byte) []byte {
 	if args[0]&0x10 != 0 {
 		r.framing.Parity = serial.EvenParity
 	}
-	r.sevenBits = args[0]&0x08 != 0
+	r.hasSevenBits = args[0]&0x08 != 0
 	return []byte{statusOK}
 }
 

@@ -31,8 +31,8 @@ const (
 	maxResponse = 258
 )
 
-// escape stands in place of a header, to move the second part of long data.
-var escape = []byte{0xFF, 0xFF, 0xFF, 0xFF}
+// longHeader stands in place of a header, to move the second part of long data.
+var longHeader = []byte{0xFF, 0xFF, 0xFF, 0xFF}
 
 // slot is one card interface.
 type slot struct {
@@ -40,19 +40,19 @@ type slot struct {
 	card     sim.Card
 	cardType byte
 
-	powered    bool
-	threeVolts bool
-	protocol   int
-	speed      byte // the reader's F and D, which the card may not share
-	mayPTS     bool
+	isPowered bool
+	isAt3V    bool
+	protocol  int
+	speed     byte // the reader's F and D, which the card may not share
+	mayPTS    bool
 
-	tail  []byte // the end of the next command
-	rest  *rest
-	spent cardTime // by the latest command
+	tail     []byte // the end of the next command
+	rest     *remainder
+	busyTime cardTime // by the latest command
 }
 
-// rest is the end of a response, until the host fetches it.
-type rest struct {
+// remainder is the end of a response, until the host fetches it.
+type remainder struct {
 	op, status byte
 	data       []byte
 }
@@ -74,7 +74,7 @@ func (s *slot) powerOff() {
 	if s.card != nil {
 		s.card.PowerOff()
 	}
-	s.powered, s.mayPTS, s.tail, s.rest = false, false, nil, nil
+	s.isPowered, s.mayPTS, s.tail, s.rest = false, false, nil, nil
 }
 
 // fail ends a command that leaves the card unusable.
@@ -86,7 +86,7 @@ func (s *slot) fail(status byte) []byte {
 func (s *slot) run(op byte, args []byte, tlpMode bool) []byte {
 	// Long data lasts only until the next command.
 	tail, rest := s.tail, s.rest
-	s.tail, s.rest, s.spent = nil, nil, cardTime{}
+	s.tail, s.rest, s.busyTime = nil, nil, cardTime{}
 	switch {
 	case op == opType && len(args) == 0:
 		return s.status()
@@ -103,9 +103,9 @@ func (s *slot) run(op byte, args []byte, tlpMode bool) []byte {
 		return []byte{statusOK}
 	case op == opPowerUp:
 		return s.powerUp(args, tlpMode)
-	case !s.powered:
+	case !s.isPowered:
 		return []byte{statusCardOff}
-	case len(args) > len(escape) && bytes.HasPrefix(args, escape):
+	case len(args) > len(longHeader) && bytes.HasPrefix(args, longHeader):
 		return s.longData(op, args[4], args[5:], rest)
 	case op == opExchange:
 		return s.exchangeAPDU(args, tail)
@@ -115,7 +115,7 @@ func (s *slot) run(op byte, args []byte, tlpMode bool) []byte {
 
 func (s *slot) status() []byte {
 	reply := []byte{statusOK, s.number << 4, s.cardType, 0, 0, 0, 0}
-	for bit, set := range []bool{s.powered && s.threeVolts, s.powered, s.card != nil, s.powered && s.protocol == 1} {
+	for bit, set := range []bool{s.isPowered && s.isAt3V, s.isPowered, s.card != nil, s.isPowered && s.protocol == 1} {
 		if set {
 			reply[1] |= 1 << bit
 		}
@@ -124,9 +124,10 @@ func (s *slot) status() []byte {
 		return reply
 	}
 	config := []byte{0x11, 0, 10, 0}
-	if p, ok := s.card.(*card.Processor); ok && s.powered {
+	if p, ok := s.card.(*card.Processor); ok && s.isPowered {
 		params := p.Params()
-		if config = []byte{s.speed, params.TC1, params.WI, 0}; s.protocol == 1 {
+		config = []byte{s.speed, params.TC1, params.WI, 0}
+		if s.protocol == 1 {
 			config[2], config[3] = byte(params.IFSC), params.BWICWI
 		}
 	}
@@ -147,7 +148,7 @@ func (s *slot) defineType(args []byte) []byte {
 }
 
 // longData stores the tail of a command, or hands out the rest of a response.
-func (s *slot) longData(op, count byte, data []byte, rest *rest) []byte {
+func (s *slot) longData(op, count byte, data []byte, rest *remainder) []byte {
 	switch {
 	case len(data) > 0 && op != opOutput && int(count) == len(data):
 		s.tail = slices.Clone(data)
@@ -160,12 +161,14 @@ func (s *slot) longData(op, count byte, data []byte, rest *rest) []byte {
 
 // iso runs an ISO Input or an ISO Output.
 func (s *slot) iso(op byte, args, tail []byte) []byte {
+	fitsLN := len(args) >= 5 && len(args)+len(tail) == 5+int(args[4])
+	fitsTail := tail == nil || len(args) == 5+maxInput
 	switch {
 	case len(args) < 5 || op == opOutput && len(args)+len(tail) > 5:
 		return []byte{statusParameters}
 	case len(args) > 5+maxInput:
 		return []byte{statusTooLong}
-	case op == opInput && (len(args)+len(tail) != 5+int(args[4]) || tail != nil && len(args) != 5+maxInput):
+	case op == opInput && (!fitsLN || !fitsTail):
 		return []byte{statusBadLN}
 	case args[1]&0xF0 == 0x60 || args[1]&0xF0 == 0x90:
 		return []byte{statusBadINS}
@@ -216,7 +219,7 @@ func (s *slot) exchangeAPDU(apdu, tail []byte) []byte {
 
 func (s *slot) split(op, first, last byte, response []byte) []byte {
 	n := min(len(response), maxPart)
-	s.rest = &rest{op: op, status: last, data: response[n:]}
+	s.rest = &remainder{op: op, status: last, data: response[n:]}
 	return append([]byte{first}, response[:n]...)
 }
 

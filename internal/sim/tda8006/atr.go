@@ -21,16 +21,19 @@ func readATR(atr []byte, no5VVpp bool) ([]byte, byte) {
 	case vpp > 0 && no5VVpp:
 		return nil, 'V'
 	}
-	if end += int(atr[1] & 0x0F); hasTCK && end < len(atr) {
+	end += int(atr[1] & 0x0F)
+	if hasTCK && end < len(atr) {
 		check := atr[end]
 		for _, b := range atr[1:end] {
 			check ^= b
 		}
-		if end++; check != 0 {
+		end++
+		if check != 0 {
 			return nil, 'R'
 		}
 	}
-	if end = min(end, len(atr)); end > 33 {
+	end = min(end, len(atr))
+	if end > 33 {
 		return nil, 'A'
 	}
 	return atr[:end], 0

@@ -25,9 +25,9 @@ type Reader struct {
 	slots  [2]slot
 	number byte // of the next frame to the host
 
-	incoming  []byte
-	began     time.Time // when its first byte came
-	badParity bool
+	incoming     []byte
+	began        time.Time // when its first byte came
+	hasBadParity bool
 
 	job job
 }
@@ -79,7 +79,9 @@ func (r *Reader) Insert(slot int, card sim.Card, out *sim.Output) {
 // interrupt ends a command whose card is pulled out while it works.
 func (r *Reader) interrupt(slot int, out *sim.Output) {
 	j := r.job
-	if now := time.Now(); !now.After(j.received) || !now.Before(j.done) || j.frame[4]&0xF0 != cardControl(slot, 0) {
+	now := time.Now()
+	isWorking := now.After(j.received) && now.Before(j.done)
+	if !isWorking || j.frame[4]&0xF0 != cardControl(slot, 0) {
 		return
 	}
 	out.Cancel()
@@ -122,10 +124,10 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 		if b.Value != 0x7E {
 			return
 		}
-		r.began, r.badParity = b.At, false
+		r.began, r.hasBadParity = b.At, false
 	}
 	r.incoming = append(r.incoming, b.Value)
-	r.badParity = r.badParity || b.Damaged || b.Framing != framing
+	r.hasBadParity = r.hasBadParity || b.Damaged || b.Framing != framing
 	if len(r.incoming) < 5 {
 		return
 	}
@@ -135,9 +137,9 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 		return
 	}
 	r.incoming = nil
-	switch restart := possible && !r.badParity && frame[4] == 0x05; {
-	case r.busy(frame) && !restart: // nobody listens (III.4.1)
-	case r.badParity:
+	switch restart := possible && !r.hasBadParity && frame[4] == 0x05; {
+	case r.isBusy(frame) && !restart: // nobody listens (III.4.1)
+	case r.hasBadParity:
 		r.send(out, 0x01, 'P')
 	case !possible:
 		r.send(out, 0x01, 'O')
@@ -146,9 +148,9 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 	}
 }
 
-// busy reports whether a frame began before the last command was done. Time
+// isBusy reports whether a frame began before the last command was done. Time
 // does not show that on an instant line, but a copy hard on its heels did.
-func (r *Reader) busy(frame []byte) bool {
+func (r *Reader) isBusy(frame []byte) bool {
 	return r.began.Before(r.job.done) ||
 		bytes.Equal(frame, r.job.frame) && r.began.Sub(r.job.received) <= framing.CharTime()
 }
@@ -176,7 +178,8 @@ func (r *Reader) run(frame []byte, end sim.Byte, out *sim.Output) {
 		r.send(out, r.presence(1))
 		return
 	default:
-		if !r.runOnCard(control, params, end.Paced, out) {
+		wasValid := r.runOnCard(control, params, end.Paced, out)
+		if !wasValid {
 			r.send(out, 0x01, 'O')
 			return
 		}

@@ -48,7 +48,8 @@ func (h host) expect(want string) {
 	for buf := make([]byte, 512); ; {
 		n, err := h.port.Read(buf)
 		h.require.NoError(err)
-		if got = append(got, buf[:n]...); n == 0 {
+		got = append(got, buf[:n]...)
+		if n == 0 {
 			break
 		}
 	}

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// patience is the default work waiting time, after which a card is mute.
-	patience = 970 * time.Millisecond
+	// muteTime is the default work waiting time, after which a card is mute.
+	muteTime = 970 * time.Millisecond
 
 	standardKHz = 3686
 	nominalKHz  = 3571 // the clock at which card.Params gives its rate
@@ -33,7 +33,7 @@ type outcome struct {
 	onContacts time.Duration // for the characters, if the line is paced
 }
 
-var mute = outcome{letter: 'B', took: patience}
+var mute = outcome{letter: 'B', took: muteTime}
 
 func (s *slot) deactivate() {
 	if s.card != nil {
@@ -51,7 +51,8 @@ func (s *slot) characters(n int) time.Duration {
 // reset activates a card, or gives an active one a warm reset (IV.3.1).
 func (s *slot) reset(options byte, second bool) outcome {
 	if s.volts == 0 {
-		if s.volts = 5; options&0x10 != 0 {
+		s.volts = 5
+		if options&0x10 != 0 {
 			s.volts = 3
 		}
 	}
@@ -69,7 +70,8 @@ func (s *slot) reset(options byte, second bool) outcome {
 		return mute
 	}
 	o := outcome{took: gap * time.Duration(len(atr)-1), onContacts: time.Duration(len(atr)) * 12 * time.Second / 9600}
-	if o.answer, o.letter = readATR(atr, options&0x08 != 0); o.letter == 0 {
+	o.answer, o.letter = readATR(atr, options&0x08 != 0)
+	if o.letter == 0 {
 		o.letter = s.judge(second)
 	}
 	return o

@@ -19,8 +19,8 @@ const (
 	baud     = 19200
 	charTime = 12 * time.Second / baud
 
-	// promptly is the wait for bytes that no card can hold up.
-	promptly = 200 * time.Millisecond
+	// firmwareWait is the wait for bytes that no card can hold up.
+	firmwareWait = 200 * time.Millisecond
 	// maxEvents bounds the frames that are passed over in one wait. Contacts
 	// that bounce cause a few.
 	maxEvents = 64
@@ -38,40 +38,40 @@ func lineMode(parity serial.Parity) serial.Mode {
 
 // presence is what the reader last said about a slot.
 type presence struct {
-	present bool
+	hasCard bool
 	// epoch changes whenever the card may have been swapped or lost its power.
 	epoch uint64
 }
 
-// link reads and writes frames. While it is in step it has seen every frame
+// dialog reads and writes frames. While it is synced it has seen every frame
 // that the reader numbered, and so knows what each slot holds.
-type link struct {
-	line   *wire.Line
-	slots  [slots]presence
-	inStep bool
-	sent   byte  // the number of the host's last frame
-	last   frame // the reader's last frame; nil if any number may follow
+type dialog struct {
+	line       *wire.Line
+	slots      [slots]presence
+	isSynced   bool
+	sentNumber byte  // the number of the host's last frame
+	lastFrame  frame // the reader's last frame; nil if any number may follow
 }
 
-func (l *link) write(ctx context.Context, c control, params []byte) error {
+func (d *dialog) write(ctx context.Context, c control, params []byte) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	l.sent++
-	f := newFrame(l.sent, c, params)
+	d.sentNumber++
+	f := newFrame(d.sentNumber, c, params)
 	trace.Bytes(ctx, "to TDA8006", f[:headerLen], params)
-	return l.line.Write(f)
+	return d.line.Write(f)
 }
 
 // read returns the next frame, or errSilent if none begins within wait.
-func (l *link) read(ctx context.Context, wait time.Duration) (frame, error) {
+func (d *dialog) read(ctx context.Context, wait time.Duration) (frame, error) {
 	var header [headerLen]byte
-	if n, err := l.line.Read(ctx, header[:1], wait); n == 0 && err == nil {
+	if n, err := d.line.Read(ctx, header[:1], wait); n == 0 && err == nil {
 		return nil, errSilent
 	} else if err != nil {
 		return nil, asDamage(err)
 	}
-	if err := l.readRest(ctx, header[1:]); err != nil {
+	if err := d.readRest(ctx, header[1:]); err != nil {
 		return nil, err
 	}
 	n, err := paramCount(header)
@@ -80,11 +80,11 @@ func (l *link) read(ctx context.Context, wait time.Duration) (frame, error) {
 	}
 	f := make(frame, headerLen+n)
 	copy(f, header[:])
-	return f, l.readRest(ctx, f.params())
+	return f, d.readRest(ctx, f.params())
 }
 
-func (l *link) readRest(ctx context.Context, p []byte) error {
-	n, err := l.line.Read(ctx, p, promptly)
+func (d *dialog) readRest(ctx context.Context, p []byte) error {
+	n, err := d.line.Read(ctx, p, firmwareWait)
 	if err == nil && n < len(p) {
 		return fmt.Errorf("%w: a frame stops short", errDamaged)
 	}
@@ -98,20 +98,20 @@ func asDamage(err error) error {
 	return err
 }
 
-// admit checks a frame's place in the reader's sequence. It reports false for
+// checkSequence checks a frame's place in the reader's sequence. It reports false for
 // a copy of the frame before.
-func (l *link) admit(ctx context.Context, f frame) (bool, error) {
+func (d *dialog) checkSequence(ctx context.Context, f frame) (bool, error) {
 	switch {
-	case l.last == nil:
-	case bytes.Equal(f, l.last):
+	case d.lastFrame == nil:
+	case bytes.Equal(f, d.lastFrame):
 		return false, nil
-	case f.number() != l.last.number()+1:
+	case f.number() != d.lastFrame.number()+1:
 		return false, fmt.Errorf("%w: a frame is missing", errDamaged)
-	case bytes.HasSuffix(l.last, f):
-		// The frame before was cut, and a copy of this one made up its length.
+	case bytes.HasSuffix(d.lastFrame, f):
+		// The frame before lost its end, and a copy of this one made up its length.
 		return false, fmt.Errorf("%w: two frames overlap", errDamaged)
 	}
-	l.last = f
+	d.lastFrame = f
 	trace.Bytes(ctx, "from TDA8006", f[:headerLen], f.params())
 	return true, nil
 }
@@ -121,32 +121,36 @@ const noSlot = -1
 
 // noteEvent takes a frame that needs no command: a presence frame, or an error
 // of a slot other than the working one, such as an emergency deactivation.
-func (l *link) noteEvent(ctx context.Context, f frame, working int) bool {
+func (d *dialog) noteEvent(ctx context.Context, f frame, working int) bool {
 	slot := f.control().slot()
 	switch op := f.control().op(); {
 	case op == opPresent, op == opAbsent:
-		l.slots[slot].present = op == opPresent
+		d.slots[slot].hasCard = op == opPresent
 	case op == opCardError && slot != working:
 		trace.Warn(ctx, "card fault", slog.Int("slot", slot+1), slog.String("cause", cardError(f.params()[0]).Error()))
 	default:
 		return false
 	}
-	l.slots[slot].epoch++
+	d.slots[slot].epoch++
 	return true
 }
 
 // next returns the next frame that is not an event.
-func (l *link) next(ctx context.Context, wait time.Duration, working int) (frame, error) {
+func (d *dialog) next(ctx context.Context, wait time.Duration, working int) (frame, error) {
 	for range maxEvents {
-		f, err := l.read(ctx, wait)
+		f, err := d.read(ctx, wait)
 		if err != nil {
 			return nil, err
 		}
-		fresh, err := l.admit(ctx, f)
+		isNew, err := d.checkSequence(ctx, f)
 		if err != nil {
 			return nil, err
 		}
-		if fresh && !l.noteEvent(ctx, f, working) {
+		if !isNew {
+			continue
+		}
+		wasEvent := d.noteEvent(ctx, f, working)
+		if !wasEvent {
 			return f, nil
 		}
 	}
@@ -154,66 +158,69 @@ func (l *link) next(ctx context.Context, wait time.Duration, working int) (frame
 }
 
 // takeEvents reads until the reader has been quiet for wait.
-func (l *link) takeEvents(ctx context.Context, wait time.Duration) error {
-	_, err := l.next(ctx, wait, noSlot)
+func (d *dialog) takeEvents(ctx context.Context, wait time.Duration) error {
+	_, err := d.next(ctx, wait, noSlot)
 	switch {
 	case errors.Is(err, errSilent):
 		return nil
 	case err == nil:
 		err = fmt.Errorf("%w: a frame answers no command", errDamaged)
 	}
-	return l.loseStep(ctx, err)
+	return d.markUnsynced(ctx, err)
 }
 
-// loseStep gives up what is known of both cards: among the bytes that were
+// markUnsynced gives up what is known of both cards: among the bytes that were
 // lost may be the news of a swap.
-func (l *link) loseStep(ctx context.Context, cause error) error {
+func (d *dialog) markUnsynced(ctx context.Context, cause error) error {
 	trace.Step(ctx, "out of step with the TDA8006", slog.String("cause", cause.Error()))
-	l.inStep = false
-	for i := range l.slots {
-		l.slots[i].epoch++
+	d.isSynced = false
+	for i := range d.slots {
+		d.slots[i].epoch++
 	}
 	return cause
 }
 
-// catchUp readies the link for a command.
-func (l *link) catchUp(ctx context.Context) error {
+// ensureSynced readies the dialog for a command.
+func (d *dialog) ensureSynced(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if l.inStep && l.takeEvents(ctx, 0) == nil {
-		return nil
+	if d.isSynced {
+		if err := d.takeEvents(ctx, 0); err == nil {
+			return nil
+		}
 	}
-	if err := l.restart(ctx); err != nil {
+	if err := d.restart(ctx); err != nil {
 		return fmt.Errorf("restarting the reader: %w", err)
 	}
-	l.inStep = true
+	d.isSynced = true
 	return nil
 }
 
 // restart frees a reader that waits for a card, and has it say what the slots
 // hold, which no other command does (IV.2.5). The cards keep their power.
-func (l *link) restart(ctx context.Context) error {
-	if err := l.spoilOpenFrame(ctx); err != nil {
+func (d *dialog) restart(ctx context.Context) error {
+	if err := d.cancelPartialFrame(ctx); err != nil {
 		return err
 	}
-	if err := l.write(ctx, ctlRestart, nil); err != nil {
+	if err := d.write(ctx, ctlRestart, nil); err != nil {
 		return err
 	}
-	if err := l.skipToReceipt(ctx); err != nil {
+	if err := d.skipToReceipt(ctx); err != nil {
 		return err
 	}
-	l.last = nil // the vendor does not say whether the numbers start afresh
+	d.lastFrame = nil // the vendor does not say whether the numbers start afresh
 	var told [slots]bool
 	for range maxEvents {
-		f, err := l.read(ctx, promptly)
+		f, err := d.read(ctx, firmwareWait)
 		if err != nil {
 			return err
 		}
-		if _, err := l.admit(ctx, f); err != nil {
+		if _, err := d.checkSequence(ctx, f); err != nil {
 			return err
 		}
-		if l.noteEvent(ctx, f, noSlot) && f.control().op() != opCardError {
+		wasEvent := d.noteEvent(ctx, f, noSlot)
+		if wasEvent && f.control().op() != opCardError {
 			told[f.control().slot()] = true
 		}
 		if told[0] && told[1] {
@@ -223,35 +230,35 @@ func (l *link) restart(ctx context.Context) error {
 	return errors.New("the reader does not say what its slots hold")
 }
 
-// spoilOpenFrame ends any frame of which the reader has only the start. The
+// cancelPartialFrame ends any frame of which the reader has only the start. The
 // vendor names no time-out for that, so the next frame could become the end of
 // a PIN or of a write. Bytes with the wrong parity make the reader refuse it.
-func (l *link) spoilOpenFrame(ctx context.Context) error {
-	if err := l.line.SetMode(lineMode(serial.OddParity)); err != nil {
+func (d *dialog) cancelPartialFrame(ctx context.Context) error {
+	if err := d.line.SetMode(lineMode(serial.OddParity)); err != nil {
 		return err
 	}
-	if err := l.line.Write(make([]byte, maxCommand-1)); err != nil {
+	if err := d.line.Write(make([]byte, maxCommand-1)); err != nil {
 		return err
 	}
-	if err := l.line.Pause(ctx, adapterLag); err != nil {
+	if err := d.line.Pause(ctx, adapterLag); err != nil {
 		return err
 	}
-	if err := l.line.SetMode(lineMode(serial.EvenParity)); err != nil {
+	if err := d.line.SetMode(lineMode(serial.EvenParity)); err != nil {
 		return err
 	}
 	// No wait for silence: a cable that came back just now would miss the bad
 	// bytes and carry the next frame.
-	_, err := l.line.Drain(ctx, 0)
+	_, err := d.line.Drain(ctx, 0)
 	return err
 }
 
 // skipToReceipt passes over the "bytes without sense" that a reader sends when
 // a restart interrupts it (II.4).
-func (l *link) skipToReceipt(ctx context.Context) error {
+func (d *dialog) skipToReceipt(ctx context.Context) error {
 	window := make(frame, headerLen+1)
 	for junk := range maxJunk {
 		copy(window, window[1:])
-		n, err := l.line.Read(ctx, window[headerLen:], promptly)
+		n, err := d.line.Read(ctx, window[headerLen:], firmwareWait)
 		if err != nil && !errors.Is(err, fault.ErrParity) {
 			return err
 		}
@@ -261,7 +268,7 @@ func (l *link) skipToReceipt(ctx context.Context) error {
 		if n == 0 {
 			break
 		}
-		if bytes.Equal(window, newFrame(window.number(), ctlReceipt, []byte{l.sent})) {
+		if bytes.Equal(window, newFrame(window.number(), ctlReceipt, []byte{d.sentNumber})) {
 			return nil
 		}
 	}

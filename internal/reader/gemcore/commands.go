@@ -20,11 +20,11 @@ const (
 	// nextChar is the shortest wait, to which the line adds a character's time
 	// and its slack. It shows whether a message goes on.
 	nextChar = time.Nanosecond
-	// promptly is enough for any step of a reset on a sound line.
-	promptly = 250 * time.Millisecond
+	// soundReplyTime is enough for any step of a reset on a sound line.
+	soundReplyTime = 250 * time.Millisecond
 
-	// maxMishaps bounds the damaged or unwanted frames in one exchange.
-	maxMishaps = 8
+	// maxBadFrames bounds the damaged or unwanted frames in one exchange.
+	maxBadFrames = 8
 	// maxSyncs bounds the attempts to get in step. They last about 1.7 s.
 	maxSyncs = 12
 	// maxMessage is the longest command or response: its length is one byte.
@@ -38,44 +38,44 @@ var (
 	errLine = errors.New("the serial line is faulty")
 )
 
-// patience is how long a reader may be silent. After each wait the host asks
+// silenceLimit is how long a reader may be silent. After each wait the host asks
 // for the reply. An idle reader answers that, and a busy one does not hear it,
 // which tells a lost message from a card that is thinking.
-type patience struct {
+type silenceLimit struct {
 	wait  time.Duration
 	waits int
 }
 
 var (
-	forFirmware = patience{200 * time.Millisecond, 7}
-	forPowerUp  = patience{500 * time.Millisecond, 60}
+	forFirmware = silenceLimit{200 * time.Millisecond, 7}
+	forPowerUp  = silenceLimit{500 * time.Millisecond, 60}
 	// forCard outlasts any command time-out, which ends the wait through the context.
-	forCard = patience{2 * time.Second, 43200}
+	forCard = silenceLimit{2 * time.Second, 43200}
 )
 
 // request is one command to the firmware.
 type request struct {
-	command []byte
-	public  int // how many of its first bytes hold no card data
-	// longest is the size of the longest response that can come, status
+	command     []byte
+	publicBytes int // how many of its first bytes hold no card data
+	// longestReply is the size of the longest response that can come, status
 	// included, or 0 if that is not known.
-	longest    int
-	patience   patience
-	repeatable bool // running it twice does no harm
+	longestReply int
+	silenceLimit silenceLimit
+	isRepeatable bool // running it twice does no harm
 }
 
 // control is a command that the firmware answers by itself, at once.
-func control(longest int, command ...byte) request {
-	return request{command: command, public: len(command), longest: longest, patience: forFirmware, repeatable: true}
+func control(longestReply int, command ...byte) request {
+	return request{command: command, publicBytes: len(command), longestReply: longestReply, silenceLimit: forFirmware, isRepeatable: true}
 }
 
 // reply is the firmware's response.
 type reply struct {
 	status status
 	data   []byte
-	// resent means that the command went out again after a silence. A reader
+	// wasResent means that the command went out again after a silence. A reader
 	// that restarted meanwhile may have run the first copy.
-	resent bool
+	wasResent bool
 }
 
 func replyOf(message []byte) reply { return reply{status: status(message[0]), data: message[1:]} }
@@ -89,35 +89,35 @@ type transport interface {
 	exchange(ctx context.Context, req request) (reply, error)
 	// send sends a command and does not wait for its reply.
 	send(command []byte) error
-	// fragile reports whether one flipped bit could turn any of the next
+	// canBeShortened reports whether one flipped bit could turn any of the next
 	// commands into another valid one. An exchange before them changes the odds.
-	fragile(commands ...[]byte) bool
+	canBeShortened(commands ...[]byte) bool
 }
 
-// link is a transport that is brought into step whenever it needs to be.
-type link struct {
+// commandLayer is a transport that is brought into step whenever it needs to be.
+type commandLayer struct {
 	line      *wire.Line
 	transport transport
-	inStep    bool
+	isSynced  bool
 	// giveUp, unless it is zero, is when a silent reader has failed. One that
 	// answers each command promptly may go on.
 	giveUp time.Time
 }
 
 // call runs a request. An error is the line's, never a status of the firmware.
-func (l *link) call(ctx context.Context, req request) (reply, error) {
+func (l *commandLayer) call(ctx context.Context, req request) (reply, error) {
 	if !l.giveUp.IsZero() {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, max(time.Until(l.giveUp), promptly))
+		ctx, cancel = context.WithTimeout(ctx, max(time.Until(l.giveUp), soundReplyTime))
 		defer cancel()
 	}
-	if err := l.prepare(ctx); err != nil {
+	if err := l.ensureSynced(ctx); err != nil {
 		return reply{}, fault.NotSent(err)
 	}
-	trace.Bytes(ctx, "GemCore command", req.command[:req.public], req.command[req.public:])
+	trace.Bytes(ctx, "GemCore command", req.command[:req.publicBytes], req.command[req.publicBytes:])
 	r, err := l.transport.exchange(ctx, req)
 	if err != nil {
-		l.inStep = false
+		l.isSynced = false
 		if !errors.Is(err, errLine) {
 			err = fault.Unreachable(err)
 		}
@@ -127,14 +127,15 @@ func (l *link) call(ctx context.Context, req request) (reply, error) {
 	return r, nil
 }
 
-// prepare sees to it that nothing of an earlier exchange can pass for a reply.
-func (l *link) prepare(ctx context.Context) error {
+// ensureSynced sees to it that nothing of an earlier exchange can pass for a reply.
+func (l *commandLayer) ensureSynced(ctx context.Context) error {
 	stale, err := l.line.Drain(ctx, 0)
 	if stale > 0 && err == nil {
 		_, err = l.line.Drain(ctx, charTimeout)
 	}
 	for range maxSyncs {
-		if l.inStep || err != nil && !mishap(err) {
+		hasFailed := err != nil && !isRecoverable(err)
+		if l.isSynced || hasFailed {
 			break
 		}
 		err = l.sync(ctx)
@@ -142,35 +143,37 @@ func (l *link) prepare(ctx context.Context) error {
 	return fault.Unreachable(err)
 }
 
-func (l *link) sync(ctx context.Context) error {
+func (l *commandLayer) sync(ctx context.Context) error {
 	trace.Step(ctx, "GemCore resync", slog.Int("baud", l.line.Mode().BaudRate))
 	err := l.transport.sync(ctx)
-	l.inStep = err == nil
+	l.isSynced = err == nil
 	return err
 }
 
-// mishap reports whether err is one that asking again may mend.
-func mishap(err error) bool { return errors.Is(err, errSilence) || errors.Is(err, errDamaged) }
+// isRecoverable reports whether err is one that asking again may mend.
+func isRecoverable(err error) bool { return errors.Is(err, errSilence) || errors.Is(err, errDamaged) }
 
-// tally bounds the recovery of one exchange.
-type tally struct{ silences, mishaps int }
+// retryCount bounds the recovery of one exchange.
+type retryCount struct{ silences, badFrames int }
 
 // count takes the error of a round that brought no reply, or nil if it brought
 // an unwanted frame. It returns an error if the exchange must end.
-func (t *tally) count(ctx context.Context, p patience, err error) error {
+func (t *retryCount) count(ctx context.Context, p silenceLimit, err error) error {
 	switch {
 	case errors.Is(err, errSilence):
-		if t.silences++; t.silences >= p.waits {
+		t.silences++
+		if t.silences >= p.waits {
 			return err
 		}
 	case err == nil || errors.Is(err, errDamaged):
-		if t.mishaps++; t.mishaps >= maxMishaps {
-			return fmt.Errorf("%w: %d frames were damaged or refused", errLine, t.mishaps)
+		t.badFrames++
+		if t.badFrames >= maxBadFrames {
+			return fmt.Errorf("%w: %d frames were damaged or refused", errLine, t.badFrames)
 		}
 	default:
 		return err
 	}
-	trace.Step(ctx, "GemCore recovery", slog.Int("silences", t.silences), slog.Int("mishaps", t.mishaps))
+	trace.Step(ctx, "GemCore recovery", slog.Int("silences", t.silences), slog.Int("bad_frames", t.badFrames))
 	return nil
 }
 
@@ -194,13 +197,14 @@ func readFrame(ctx context.Context, line *wire.Line, wait time.Duration, missing
 	return frame, nil
 }
 
-// settle follows a frame that was read with the outcome err. The frame counts
+// confirmFrameEnd follows a frame that was read with the outcome err. The frame counts
 // as damaged if more comes within quiet. After a damaged frame, it waits until
 // the line has fallen silent, so that the next frame answers the next question.
-func settle(ctx context.Context, line *wire.Line, quiet time.Duration, err error) error {
+func confirmFrameEnd(ctx context.Context, line *wire.Line, quiet time.Duration, err error) error {
 	if err == nil {
 		var more int
-		if more, err = line.Drain(ctx, quiet); err == nil && more > 0 {
+		more, err = line.Drain(ctx, quiet)
+		if err == nil && more > 0 {
 			err = errDamaged
 		}
 	}
@@ -212,8 +216,8 @@ func settle(ctx context.Context, line *wire.Line, quiet time.Duration, err error
 	return err
 }
 
-// seal frames a message behind a header: with its length, and the checksum.
-func seal(message []byte, header ...byte) []byte {
+// buildFrame frames a message behind a header: with its length, and the checksum.
+func buildFrame(message []byte, header ...byte) []byte {
 	frame := append(append(header, byte(len(message))), message...)
 	return append(frame, iso7816.XOR(frame))
 }

@@ -97,9 +97,9 @@ func (s *storm) command(t *testing.T, index, serialNumber int) {
 	}
 }
 
-// lineFaults spares only the first of the bytes that spoil an open frame. With
+// lineMishaps spares only the first of the bytes that cancel a partial frame. With
 // no checksum, nothing can save a cut command if all of those are lost too.
-func lineFaults(seed uint64) sim.Mishaps {
+func lineMishaps(seed uint64) sim.Mishaps {
 	random := sim.RandomMishaps(seed, 0.01+float64(seed%4)*0.03, sim.Corrupt, sim.Lose, sim.Truncate, sim.Repeat, sim.PullCard)
 	return func(dir sim.Direction, message []byte) sim.Mishap {
 		f := random(dir, message)
@@ -110,7 +110,7 @@ func lineFaults(seed uint64) sim.Mishaps {
 	}
 }
 
-func TestUnderFaultsEachReplyIsTrueOrAnError(t *testing.T) {
+func TestUnderMishapsEachReplyIsTrueOrAnError(t *testing.T) {
 	const seeds, commands = 80, 60
 	var answered int
 	for seed := range uint64(seeds) {
@@ -119,7 +119,7 @@ func TestUnderFaultsEachReplyIsTrueOrAnError(t *testing.T) {
 				s := &storm{bench: b, rng: rand.New(rand.NewPCG(seed, 1))}
 				s.swap(0)
 				s.swap(1)
-				b.line.SetMishaps(lineFaults(seed))
+				b.line.SetMishaps(lineMishaps(seed))
 				for i := range commands {
 					s.command(t, s.rng.IntN(2), i)
 				}
@@ -161,15 +161,15 @@ func FuzzReply(f *testing.F) {
 		f.Add(hextest.Bytes(seed))
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
-		l := link{line: wire.New(noise{bytes: bytes.NewReader(input)}), inStep: true}
-		require.NoError(t, l.line.SetMode(lineMode(serial.EvenParity)))
-		r, err := l.command(context.Background(), 0x13, hextest.Bytes(count), time.Second)
+		d := dialog{line: wire.New(noise{bytes: bytes.NewReader(input)}), isSynced: true}
+		require.NoError(t, d.line.SetMode(lineMode(serial.EvenParity)))
+		r, err := d.command(context.Background(), 0x13, hextest.Bytes(count), time.Second)
 		if err != nil {
 			_, refused := errors.AsType[refusal](err)
-			require.True(t, !l.inStep || refused, "still in step after %v", err)
+			require.True(t, !d.isSynced || refused, "still in step after %v", err)
 			return
 		}
-		require.True(t, bytes.Contains(input, []byte{0x00, 0x06, 0x00, l.sent}), "success without a receipt")
+		require.True(t, bytes.Contains(input, []byte{0x00, 0x06, 0x00, d.sentNumber}), "success without a receipt")
 		if n := len(r.answer) + 5; r.answer != nil {
 			require.LessOrEqual(t, n, 263)
 			require.True(t, bytes.Contains(input, append([]byte{byte(n >> 8), byte(n), 0x17}, r.answer...)))
