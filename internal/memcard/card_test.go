@@ -262,3 +262,25 @@ func TestCodeNeverReachesTheLog(t *testing.T) {
 		})
 	}
 }
+
+func TestOtherReadingsOfTheChips(t *testing.T) {
+	data := bytes.Repeat([]byte{0x0F, 0x5A, 0xC3}, 20)
+	for _, paced := range []bool{false, true} {
+		for name, open := range writable {
+			run(t, fmt.Sprintf("%s, paced %t", name, paced), func(t *testing.T) {
+				c := named(name)
+				switch c := c.(type) {
+				case *chip.I2C:
+					c.WriteTime = 5 * time.Millisecond
+				case *chip.TwoWire:
+					c.HeaderOnly = true
+				}
+				r := newRigOn(t, c, simdrive.Micro, sim.Options{Paced: paced})
+				r.reset()
+				r.expect(open, "9000")
+				require.Equal(t, hextest.Bytes("9000"), r.send(writeAPDU(0x45, data)))
+				require.Equal(t, data, eepromOf(c).Memory[0x45:][:len(data)])
+			})
+		}
+	}
+}
