@@ -1,7 +1,6 @@
 package memcard
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"time"
@@ -12,7 +11,7 @@ const (
 	// refuses its address meanwhile, and so drops a write that follows too soon.
 	maxWriteTime = 20 * time.Millisecond
 	pollInterval = 2 * time.Millisecond
-	// rewrites is how often a page that reads back wrong is written again. Besides
+	// rewrites is how often a byte that reads back wrong is written again. Besides
 	// the write to a busy chip, a CHIPDRIVE is said to lose its first. Writing the
 	// same bytes again is harmless, and a line fault is still never a reason for it.
 	rewrites = 2
@@ -39,10 +38,18 @@ func (c *i2c) store(ctx context.Context, addr int, data []byte) (status, error) 
 	return swOK, nil
 }
 
-// mendPage writes want again, if it is not what is stored.
+// mendPage writes want again from its first byte that is not stored. A reader may
+// split a page, so that each write adds only the part before the chip gets busy.
 func (c *i2c) mendPage(ctx context.Context, addr int, want, stored []byte) (status, error) {
-	for written := 0; !bytes.Equal(stored, want); written++ {
-		if written == rewrites {
+	for inVain := 0; ; inVain++ {
+		wrong := firstChange(stored, want)
+		if wrong < 0 {
+			return swOK, nil
+		}
+		if wrong > 0 {
+			addr, want, stored, inVain = addr+wrong, want[wrong:], stored[wrong:], 0
+		}
+		if inVain == rewrites {
 			return swNotWritten, nil
 		}
 		if err := c.bus.Write(ctx, c.area, addr, want); err != nil {
@@ -52,7 +59,6 @@ func (c *i2c) mendPage(ctx context.Context, addr int, want, stored []byte) (stat
 			return 0, err
 		}
 	}
-	return swOK, nil
 }
 
 // readBack is a read that waits for the chip to finish a write.

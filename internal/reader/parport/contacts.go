@@ -207,6 +207,8 @@ func (c *contacts) flipWhileHigh(from level) {
 // spin waits without giving up the processor, since a sleep would overshoot a
 // phase many times.
 func spin(d time.Duration) {
-	for start := time.Now(); time.Since(start) < d; {
+	start := time.Now()
+	for waited := time.Duration(0); waited < d; {
+		waited = time.Since(start)
 	}
 }
