@@ -29,7 +29,8 @@ func scripted(replies ...string) (*scard.Client, func() []string) {
 	go func() {
 		var lines []string
 		for in := bufio.NewScanner(far); in.Scan(); {
-			if lines = append(lines, in.Text()); len(lines) > len(replies) {
+			lines = append(lines, in.Text())
+			if len(lines) > len(replies) {
 				continue
 			}
 			for _, b := range hextest.Bytes(replies[len(lines)-1]) {
@@ -76,8 +77,8 @@ func TestClientSendsNothingAfterAFailure(t *testing.T) {
 		"silence":             {"", "deadline exceeded", time.Second, time.Second},
 		"silence, no timeout": {"", "deadline exceeded", 0, 90 * time.Second},
 		"long timeout":        {"", "deadline exceeded", time.Hour, time.Hour},
-		"cut reply":           {"06 08 C9", "deadline exceeded", time.Second, time.Second},
-		"cut NAK":             {"15", "deadline exceeded", time.Second, time.Second},
+		"part of a reply":     {"06 08 C9", "deadline exceeded", time.Second, time.Second},
+		"part of a NAK":       {"15", "deadline exceeded", time.Second, time.Second},
 		"not S-CARD":          {"48 54 54 50", "neither ACK nor NAK", time.Second, 0},
 	} {
 		t.Run(name, func(t *testing.T) {

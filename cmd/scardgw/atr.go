@@ -62,7 +62,8 @@ func explainLiveATR(ctx context.Context, flags *clientFlags) (card explain.Card,
 		if err != nil {
 			return err
 		}
-		if card, err = explain.ATR(atr); err != nil {
+		card, err = explain.ATR(atr)
+		if err != nil {
 			return fmt.Errorf("the card answered %s: %w", explain.Hex(atr), err)
 		}
 		return nil

@@ -73,7 +73,8 @@ func (f *dumpFlags) run(cmd *cobra.Command) error {
 	}
 	report, failure := dump.Decode(memory)
 	if f.from != "" {
-		if failure = cmp.Or(failure, dump.CheckWhole(memory)); failure != nil {
+		failure = cmp.Or(failure, dump.CheckWhole(memory))
+		if failure != nil {
 			failure = badInput(fmt.Errorf("%s: %w", f.from, failure))
 		}
 	}

@@ -23,7 +23,8 @@ func runDump(t *testing.T, stdin string, stderr io.Writer, args ...string) clien
 	root := newRootCommand()
 	root.SetIn(strings.NewReader(stdin))
 	root.SetOut(&out)
-	if root.SetErr(&messages); stderr != nil {
+	root.SetErr(&messages)
+	if stderr != nil {
 		root.SetErr(stderr)
 	}
 	code := execute(t.Context(), root, append([]string{"dump"}, args...))
@@ -113,7 +114,8 @@ func TestFailedDumpKeepsTheOldFile(t *testing.T) {
 	require.NoError(t, os.WriteFile(path, []byte("old"), 0o600))
 	pulled, messages := newDumpRig(t, chip.NewI2C(chip.Pattern(8192))), 0
 	pulled.line.SetMishaps(func(sim.Direction, []byte) sim.Mishap {
-		if messages++; messages == 600 {
+		messages++
+		if messages == 600 {
 			return sim.Mishap{Kind: sim.PullCard}
 		}
 		return sim.Mishap{}

@@ -20,12 +20,14 @@ const maxFile = 4 << 20
 // spells them in hex. ambiguous reports hex text that has the size of a card, and
 // so could be one. Errors quote none of the bytes.
 func Load(r io.Reader, raw bool) (memory []byte, ambiguous bool, err error) {
-	if memory, err = io.ReadAll(io.LimitReader(r, maxFile+1)); err != nil {
+	memory, err = io.ReadAll(io.LimitReader(r, maxFile+1))
+	if err != nil {
 		return nil, false, err
 	}
-	if !raw && len(memory) <= maxFile && (isText(memory) || isSpoiledText(memory)) {
+	if !raw && len(memory) <= maxFile && (isText(memory) || isNearlyText(memory)) {
 		ambiguous = isCardSize(len(memory))
-		if memory, err = parseText(memory); err != nil {
+		memory, err = parseText(memory)
+		if err != nil {
 			return nil, false, fmt.Errorf("%w\nif the file holds the card's own bytes and not hex, add --raw", err)
 		}
 	}
@@ -45,18 +47,18 @@ func isText(file []byte) bool {
 	if err != nil || bytes.Contains(file, []byte{0xFF, 0xFF}) {
 		return false
 	}
-	plain, control, other := census(text)
+	plain, control, other := countCharacters(text)
 	return control == 0 && plain > 2*other
 }
 
-// isSpoiledText reports a file that cannot be a card, and is text but for a few
+// isNearlyText reports a file that cannot be a card, and is text but for a few
 // characters, such as colour codes. The error for text can name their line.
-func isSpoiledText(file []byte) bool {
-	plain, control, other := census(string(file))
+func isNearlyText(file []byte) bool {
+	plain, control, other := countCharacters(string(file))
 	return !isCardSize(len(file)) && plain > 9*(control+other)
 }
 
-func census(text string) (plain, control, other int) {
+func countCharacters(text string) (plain, control, other int) {
 	for _, r := range text {
 		switch {
 		case unicode.IsSpace(r), r >= ' ' && r <= '~':

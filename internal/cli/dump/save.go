@@ -27,7 +27,8 @@ func Save(path string, memory []byte) error {
 		return err
 	}
 	_, err = temp.Write(memory)
-	if err = cmp.Or(err, temp.Sync(), temp.Close()); err == nil {
+	err = cmp.Or(err, temp.Sync(), temp.Close())
+	if err == nil {
 		err = os.Rename(temp.Name(), target)
 	}
 	if err != nil {
@@ -44,7 +45,8 @@ func createBeside(path string) (temp *os.File, target string, err error) {
 		if !info.Mode().IsRegular() {
 			return nil, "", fmt.Errorf("cannot save to %s: it is not a plain file", path)
 		}
-		if target, err = filepath.EvalSymlinks(path); err != nil {
+		target, err = filepath.EvalSymlinks(path)
+		if err != nil {
 			return nil, "", err
 		}
 	}

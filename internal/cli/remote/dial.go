@@ -63,7 +63,8 @@ func (o Options) resolve() (addr string, config *tls.Config, err error) {
 	if o.Timeout <= 0 {
 		return "", nil, errors.New("--timeout must be more than zero")
 	}
-	if addr, err = withPort(strings.TrimSpace(o.Addr)); err != nil {
+	addr, err = withPort(strings.TrimSpace(o.Addr))
+	if err != nil {
 		return "", nil, err
 	}
 	if o.TLS || o.CAFile+o.CertFile+o.KeyFile+o.ServerName != "" {

@@ -42,7 +42,10 @@ func play(ctx context.Context, t *testing.T, text string, policy Policy, answer 
 			assert.NoError(t, err)
 			if cmd.Op == scard.OpData {
 				o.sent = append(o.sent, fmt.Sprintf("%X", cmd.APDU))
-			} else if o.sent = append(o.sent, cmd.Op.String()); cmd.Op == scard.OpClose {
+			} else {
+				o.sent = append(o.sent, cmd.Op.String())
+			}
+			if cmd.Op == scard.OpClose {
 				continue
 			}
 			reply := answer(len(o.sent) - 2)

@@ -40,9 +40,9 @@ func (e *kindError) Error() string   { return e.err.Error() }
 func (e *kindError) Unwrap() []error { return []error{e.kind, e.err} }
 
 const (
-	// grace is how long a command may go on after an interrupt. It covers a
+	// interruptGrace is how long a command may go on after an interrupt. It covers a
 	// gateway's answer to a busy or missing card.
-	grace = 5 * time.Second
+	interruptGrace = 5 * time.Second
 	// releaseTime bounds the write of CT_CLOSE.
 	releaseTime = time.Second
 )
@@ -78,7 +78,7 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 	}
 	bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.timeout)
 	defer cancel()
-	stop := context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(interruptGrace, cancel) })
 	defer stop()
 
 	first := !s.answered
@@ -93,7 +93,7 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 		payload, err = send(bounded)
 	}
 	switch nak, isNAK := errors.AsType[*scard.Error](err); {
-	case err == nil, isNAK && notRun(nak.Code):
+	case err == nil, isNAK && provesNotRun(nak.Code):
 		return payload, err
 	case isNAK:
 		return nil, &kindError{ErrUnknown, err}
@@ -101,7 +101,7 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 		// In TLS 1.3 a client learns only now that its certificate was refused.
 		return nil, connectError(s.addr, err, true)
 	case errors.Is(err, context.Canceled):
-		err = fmt.Errorf("no reply within %s of the interrupt", grace)
+		err = fmt.Errorf("no reply within %s of the interrupt", interruptGrace)
 	case errors.Is(err, context.DeadlineExceeded):
 		err = fmt.Errorf("no reply within %s (--timeout)", s.timeout)
 	case first: // how a gateway turns a client away
@@ -110,9 +110,9 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 	return nil, fmt.Errorf("%w: %w", ErrUnknown, err)
 }
 
-// notRun reports whether a code promises that the card did not get the command.
+// provesNotRun reports whether a code promises that the card did not get the command.
 // One from a later release promises nothing.
-func notRun(code scard.Code) bool {
+func provesNotRun(code scard.Code) bool {
 	return code != scard.CodeExchangeFailed && slices.Contains(scard.Codes(), code)
 }
 

@@ -17,7 +17,8 @@ func Hex(text string) ([]byte, error) {
 	for _, group := range strings.FieldsFunc(text, isSeparator) {
 		digits := group
 		if len(group) > 2 && strings.EqualFold(group[:2], "0x") {
-			if digits = group[2:]; len(digits) == 1 {
+			digits = group[2:]
+			if len(digits) == 1 {
 				digits = "0" + digits
 			}
 		}

@@ -60,11 +60,12 @@ func Parse(text string, checks Checks) ([]Step, error) {
 		if strings.EqualFold(line, "exit") {
 			break
 		}
-		if p.read(i+1, line); len(p.mistakes) >= maxMistakes {
+		p.read(i+1, line)
+		if len(p.mistakes) >= maxMistakes {
 			return nil, errors.Join(append(p.mistakes, errors.New("the rest was not checked"))...)
 		}
 	}
-	p.refuseOpenCommand()
+	p.refuseUnfinished()
 	switch {
 	case len(p.mistakes) > 0:
 		return nil, errors.Join(p.mistakes...)
@@ -79,8 +80,8 @@ type parser struct {
 	steps    []Step
 	mistakes []error
 
-	open    Step // the command being read; its Line is 0 if there is none
-	damaged bool // one of its lines has a mistake already
+	unfinished Step // the command being read; its Line is 0 if there is none
+	hasMistake bool // one of its lines has a mistake already
 }
 
 func (p *parser) read(number int, line string) {
@@ -88,35 +89,36 @@ func (p *parser) read(number int, line string) {
 		return
 	}
 	if strings.EqualFold(line, "reset") {
-		p.refuseOpenCommand()
+		p.refuseUnfinished()
 		p.steps = append(p.steps, Step{Line: number, Reset: true})
 		return
 	}
-	if p.open.Line == 0 {
-		p.open, p.damaged = Step{Line: number}, false
+	if p.unfinished.Line == 0 {
+		p.unfinished, p.hasMistake = Step{Line: number}, false
 	}
 	line, continued := strings.CutSuffix(line, `\`)
 	part, err := Hex(line)
 	if err != nil {
-		p.note(number, fmt.Errorf(`%w; a line holds hex, "reset", "exit" or a # comment`, err))
-		p.damaged = true
+		p.addMistake(number, fmt.Errorf(`%w; a line holds hex, "reset", "exit" or a # comment`, err))
+		p.hasMistake = true
 	}
-	if p.open.APDU = append(p.open.APDU, part...); continued {
+	p.unfinished.APDU = append(p.unfinished.APDU, part...)
+	if continued {
 		return
 	}
-	if err := p.checks.check(p.open.APDU); err != nil && !p.damaged {
-		p.note(p.open.Line, err)
+	if err := p.checks.check(p.unfinished.APDU); err != nil && !p.hasMistake {
+		p.addMistake(p.unfinished.Line, err)
 	}
-	p.steps, p.open = append(p.steps, p.open), Step{}
+	p.steps, p.unfinished = append(p.steps, p.unfinished), Step{}
 }
 
-func (p *parser) refuseOpenCommand() {
-	if p.open.Line != 0 {
-		p.note(p.open.Line, errors.New(`the command is continued with "\", but no hex follows`))
-		p.open = Step{}
+func (p *parser) refuseUnfinished() {
+	if p.unfinished.Line != 0 {
+		p.addMistake(p.unfinished.Line, errors.New(`the command is continued with "\", but no hex follows`))
+		p.unfinished = Step{}
 	}
 }
 
-func (p *parser) note(line int, err error) {
+func (p *parser) addMistake(line int, err error) {
 	p.mistakes = append(p.mistakes, fmt.Errorf("line %d: %w", line, err))
 }
