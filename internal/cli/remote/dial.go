@@ -14,17 +14,16 @@ import (
 
 	"scardgw/internal/oserr"
 	"scardgw/internal/textfile"
+	"scardgw/scard"
 )
 
 const (
-	defaultPort = "9100"
 	// DefaultAddr is where a gateway listens unless it is told otherwise.
-	DefaultAddr = "127.0.0.1:" + defaultPort
+	DefaultAddr = "127.0.0.1:9100"
 	// DefaultTimeout is above a gateway's default command time-out.
 	DefaultTimeout = 90 * time.Second
 
-	maxConnectTime = 10 * time.Second
-	maxPEM         = 4 << 20
+	maxPEM = 4 << 20
 )
 
 // Options say how to reach a gateway. Errors name the fields by their flags.
@@ -43,27 +42,31 @@ func Dial(ctx context.Context, o Options) (*Session, error) {
 	if err != nil {
 		return nil, &kindError{ErrBadOption, err}
 	}
-	bounded, cancel := context.WithTimeout(ctx, min(o.Timeout, maxConnectTime))
+	bounded, cancel := context.WithTimeout(ctx, o.Timeout)
 	defer cancel()
-	dial := new(net.Dialer).DialContext
-	if config != nil {
-		dial = (&tls.Dialer{Config: config}).DialContext
-	}
-	conn, err := dial(bounded, "tcp", addr)
+	client, err := scard.Dial(bounded, addr, config)
 	if err != nil {
 		if ctx.Err() != nil {
 			return nil, ErrInterrupted
 		}
 		return nil, connectError(addr, err, config != nil)
 	}
-	return newSession(conn, addr, o.Timeout), nil
+	return NewSession(client, addr, o.Timeout), nil
+}
+
+// Check reports the [ErrBadOption] that [Dial] would, without connecting.
+func (o Options) Check() error {
+	if _, _, err := o.resolve(); err != nil {
+		return &kindError{ErrBadOption, err}
+	}
+	return nil
 }
 
 func (o Options) resolve() (addr string, config *tls.Config, err error) {
 	if o.Timeout <= 0 {
 		return "", nil, errors.New("--timeout must be more than zero")
 	}
-	addr, err = withPort(strings.TrimSpace(o.Addr))
+	addr, err = Address("--addr", o.Addr, DefaultAddr)
 	if err != nil {
 		return "", nil, err
 	}
@@ -73,15 +76,19 @@ func (o Options) resolve() (addr string, config *tls.Config, err error) {
 	return addr, config, err
 }
 
-func withPort(addr string) (string, error) {
+// Address reads a flag's HOST:PORT. A host alone gets the port of the flag's default.
+func Address(flag, addr, byDefault string) (string, error) {
+	addr = strings.TrimSpace(addr)
 	host, port, err := net.SplitHostPort(addr)
 	if err != nil {
-		host, port = strings.Trim(addr, "[]"), defaultPort
+		host = strings.Trim(addr, "[]")
+		_, port, _ = net.SplitHostPort(byDefault)
 	}
 	_, digitsErr := strconv.Atoi(host) // a port without a host
 	n, portErr := strconv.ParseUint(port, 10, 16)
-	if addr == "" || strings.ContainsAny(addr, "/ ") || digitsErr == nil || portErr != nil || n == 0 {
-		return "", fmt.Errorf("--addr %q is not HOST or HOST:PORT, such as %s", addr, DefaultAddr)
+	hasHost := addr != "" && !strings.ContainsAny(addr, "/ ") && digitsErr != nil
+	if !hasHost || portErr != nil || n == 0 {
+		return "", fmt.Errorf("%s %q is not HOST or HOST:PORT, such as %s", flag, addr, byDefault)
 	}
 	return net.JoinHostPort(host, port), nil
 }

@@ -143,3 +143,17 @@ func TestAGatewayThatHangsUp(t *testing.T) {
 	require.ErrorIs(t, err, ErrConnect)
 	assert.ErrorContains(t, err, "does the gateway use TLS")
 }
+
+func TestTheCardIsReleasedAfterAFailure(t *testing.T) {
+	const closeLine = "! U1 S-CARD CT_CLOSE\r\n"
+	connections := make(chan string, 2)
+	addr := listen(t, func(conn net.Conn) {
+		in := bufio.NewReader(conn)
+		first, _ := in.ReadString('\n')
+		second, _ := in.ReadString('\n')
+		connections <- first + second
+	})
+	require.ErrorIs(t, reset(t, Options{Addr: addr}), ErrUnknown)
+	assert.Equal(t, closeLine+"! U1 S-CARD CT_ATR\r\n", <-connections)
+	assert.Equal(t, closeLine, <-connections)
+}

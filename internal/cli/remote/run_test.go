@@ -56,16 +56,22 @@ func play(ctx context.Context, t *testing.T, text string, policy Policy, answer 
 			}
 		}
 	}()
-	session := newSession(near, "pipe", time.Minute)
+	session := NewSession(scard.NewClient(near), "pipe", time.Minute)
 	o.err = session.Run(ctx, steps, policy, func(r Result) error {
 		o.results = append(o.results, fmt.Sprintf("%X%s", r.Data, r.Status))
 		return nil
 	})
-	require.NoError(t, session.Close())
+	closeErr := session.Close()
 	<-done
+	require.Equal(t, "CT_CLOSE", o.sent[0])
+	o.sent = o.sent[1:]
+	if o.err != nil && strings.Contains(o.err.Error(), "no reply") {
+		return o // a pipe cannot be dialled again
+	}
+	require.NoError(t, closeErr)
 	last := len(o.sent) - 1
-	require.Equal(t, []string{"CT_CLOSE", "CT_CLOSE"}, []string{o.sent[0], o.sent[last]})
-	o.sent = o.sent[1:last]
+	require.Equal(t, "CT_CLOSE", o.sent[last])
+	o.sent = o.sent[:last]
 	return o
 }
 
@@ -185,7 +191,7 @@ func TestRunStopsWhenNobodyTakesTheResults(t *testing.T) {
 		_, _ = far.Write(hextest.Bytes("06 02 3B 00"))
 		_ = far.Close()
 	}()
-	session := newSession(near, "pipe", time.Minute)
+	session := NewSession(scard.NewClient(near), "pipe", time.Minute)
 	err := session.Run(t.Context(), []script.Step{{Reset: true}, {Reset: true}}, Policy{}, func(Result) error { return io.ErrShortWrite })
 	assert.EqualError(t, err, "command 1: short write")
 	assert.ErrorContains(t, session.Close(), "releasing the card")

@@ -5,13 +5,9 @@ package remote
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"scardgw/scard"
@@ -39,24 +35,22 @@ type kindError struct{ kind, err error }
 func (e *kindError) Error() string   { return e.err.Error() }
 func (e *kindError) Unwrap() []error { return []error{e.kind, e.err} }
 
-const (
-	// interruptGrace is how long a command may go on after an interrupt. It covers a
-	// gateway's answer to a busy or missing card.
-	interruptGrace = 5 * time.Second
-	// releaseTime bounds the write of CT_CLOSE.
-	releaseTime = time.Second
-)
+// interruptGrace is how long a command may go on after an interrupt. It covers a
+// gateway's answer to a busy or missing card.
+const interruptGrace = 5 * time.Second
 
 // Session is a connection to a gateway, for one goroutine.
 type Session struct {
-	client   *scard.Client
-	addr     string
-	timeout  time.Duration
-	answered bool // the gateway has replied at least once
+	client     *scard.Client
+	addr       string
+	timeout    time.Duration
+	hasStarted bool // a command has been sent
 }
 
-func newSession(conn net.Conn, addr string, timeout time.Duration) *Session {
-	return &Session{client: scard.NewClient(&releasingConn{Conn: conn}), addr: addr, timeout: timeout}
+// NewSession takes over a client. Messages name the gateway as addr, and timeout
+// bounds the wait for each reply.
+func NewSession(client *scard.Client, addr string, timeout time.Duration) *Session {
+	return &Session{client: client, addr: addr, timeout: timeout}
 }
 
 // ATR resets the card and returns its answer to reset.
@@ -69,8 +63,15 @@ func (s *Session) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	return s.call(ctx, func(ctx context.Context) ([]byte, error) { return s.client.Transmit(ctx, apdu) })
 }
 
-// Close releases the card and hangs up.
-func (s *Session) Close() error { return s.client.Close() }
+// Close releases the card and hangs up. After a plain hang-up a gateway would keep
+// the card, with its verified PIN, for the next connection from this address.
+func (s *Session) Close() error {
+	defer s.client.Close()
+	if err := s.client.Release(context.Background()); err != nil {
+		return fmt.Errorf("releasing the card: %w", err)
+	}
+	return nil
+}
 
 func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, error)) ([]byte, error) {
 	if ctx.Err() != nil {
@@ -81,8 +82,8 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 	stop := context.AfterFunc(ctx, func() { time.AfterFunc(interruptGrace, cancel) })
 	defer stop()
 
-	first := !s.answered
-	s.answered = true
+	first := !s.hasStarted
+	s.hasStarted = true
 	var payload []byte
 	var err error
 	if first {
@@ -114,48 +115,4 @@ func (s *Session) call(ctx context.Context, send func(context.Context) ([]byte, 
 // One from a later release promises nothing.
 func provesNotRun(code scard.Code) bool {
 	return code != scard.CodeExchangeFailed && slices.Contains(scard.Codes(), code)
-}
-
-// releasingConn sends CT_CLOSE however the connection ends, even behind a
-// command that was given up. After a plain hang-up a gateway would keep the
-// card, with its verified PIN, for the next connection from this address.
-type releasingConn struct {
-	net.Conn
-	heard atomic.Bool
-	once  sync.Once
-	err   error
-}
-
-func (c *releasingConn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	if n > 0 {
-		c.heard.Store(true)
-	}
-	return n, err
-}
-
-// withdraw makes the close a reset. A gateway still runs the waiting command of
-// a client that merely closes, since that client may be reading.
-func (c *releasingConn) withdraw() {
-	conn := c.Conn
-	if secure, ok := conn.(*tls.Conn); ok {
-		conn = secure.NetConn()
-	}
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		_ = tcp.SetLinger(0)
-	}
-}
-
-func (c *releasingConn) Close() error {
-	c.once.Do(func() {
-		_ = c.SetWriteDeadline(time.Now().Add(releaseTime))
-		if _, err := c.Write(scard.Command{Op: scard.OpClose}.Line()); err != nil {
-			c.err = fmt.Errorf("releasing the card: %w", err)
-		}
-		if !c.heard.Load() {
-			c.withdraw()
-		}
-		_ = c.Conn.Close()
-	})
-	return c.err
 }
