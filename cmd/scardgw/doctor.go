@@ -165,6 +165,8 @@ func portAdvice(err error, otherwise string) string {
 		return "give this user the port's group, usually with 'sudo usermod -aG dialout $USER', and log in again"
 	case errors.Is(err, serialport.ErrInUse):
 		return "stop the program that has the port, which may be a running gateway"
+	case errors.Is(err, serialport.ErrExclusive):
+		return "if no program has it open, restart the one that made it, such as socat"
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, serialport.ErrNotSerial):
 		return "plug the device in, or choose one of the serial ports listed above"
 	}
@@ -176,8 +178,8 @@ func (d *doctor) checkConnections(ctx context.Context, r config.Reader) {
 	for _, addr := range r.Listen {
 		d.checkAddress("listen", addr)
 	}
-	d.checkPort("serial", r.Serial)
-	d.checkPort("printer", r.Printer.Serial)
+	d.checkPort("serial", r.Serial, "")
+	d.checkPort("printer", r.Printer.Serial, flows[r.Printer.Flow])
 	if addr := string(r.Printer.Address); addr != "" {
 		conn, err := (&net.Dialer{Timeout: doctorStepTimeout}).DialContext(ctx, "tcp", addr)
 		d.reportOpening("printer", addr+" accepts connections", conn, err, "check that the printer is on, and its address")
@@ -189,9 +191,12 @@ func (d *doctor) checkAddress(flag string, addr config.Address) {
 	d.reportOpening(flag, string(addr)+" is free", l, err, "")
 }
 
-func (d *doctor) checkPort(flag string, p config.SerialPort) {
+func (d *doctor) checkPort(flag string, p config.SerialPort, flow serialport.Flow) {
 	if p.Device != "" {
 		port, err := serialport.Open(p.Device, p.Mode)
+		if err == nil {
+			err = cmp.Or(port.SetFlow(flow), port.Close())
+		}
 		d.reportOpening(flag, p.Device+" opens", port, err, portAdvice(err, "check the port's rate and framing"))
 	}
 }

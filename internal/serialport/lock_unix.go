@@ -13,6 +13,9 @@ import (
 // TIOCEXCL does not stop root, and two gateways must never share a reader.
 func openLocked(path string) (*os.File, error) {
 	file, err := os.OpenFile(path, os.O_RDWR|unix.O_NOCTTY|unix.O_NONBLOCK, 0)
+	if errors.Is(err, unix.EBUSY) && isPseudoTerminal(path) {
+		return nil, ErrExclusive
+	}
 	if err != nil {
 		return nil, err
 	}

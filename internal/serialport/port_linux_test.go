@@ -14,6 +14,7 @@ import (
 	"go.uber.org/goleak"
 	"golang.org/x/sys/unix"
 
+	"scardgw/internal/fault"
 	"scardgw/internal/serialport"
 	"scardgw/internal/sim"
 )
@@ -64,6 +65,49 @@ func TestEveryByteCrossesUnchanged(t *testing.T) {
 	}
 }
 
+func TestFFCrossesOneByteAtATimeInEveryMode(t *testing.T) {
+	far, path := device(t)
+	port := open(t, path)
+	require.NoError(t, port.SetFlow(serialport.FlowRTSCTS))
+	sent := []byte{0xFF, 0x00, 0x41, 0xFF, 0xFF, 0xFF}
+	for _, parity := range []serial.Parity{serial.EvenParity, serial.NoParity, serial.OddParity} {
+		require.NoError(t, port.SetMode(&serial.Mode{BaudRate: 9600, Parity: parity}))
+		_, err := far.Write(sent)
+		require.NoError(t, err)
+		for _, want := range sent {
+			got := make([]byte, 1)
+			n, err := port.Read(got)
+			require.NoError(t, err)
+			require.Equal(t, []byte{want}, got[:n])
+		}
+	}
+}
+
+// A pseudo-terminal damages nothing. With marking off, it passes on the bytes
+// that the kernel queues for a PL2303, and like that driver it counts no errors.
+func TestAMarkedByteIsAParityError(t *testing.T) {
+	far, path := device(t)
+	port := open(t, path)
+	settings, err := unix.IoctlGetTermios(int(far.Fd()), unix.TCGETS)
+	require.NoError(t, err)
+	settings.Iflag &^= unix.PARMRK
+	require.NoError(t, unix.IoctlSetTermios(int(far.Fd()), unix.TCSETS, settings))
+	_, err = far.Write([]byte{0x11, 0xFF, 0x00, 0x33, 0xFF, 0xFF, 0x44})
+	require.NoError(t, err)
+	got := make([]byte, 16)
+	n, err := port.Read(got)
+	assert.ErrorIs(t, err, fault.ErrParity)
+	assert.Equal(t, []byte{0x11, 0x00, 0xFF, 0x44}, got[:n])
+}
+
+func TestTheNextProgramGetsNoMarks(t *testing.T) {
+	far, path := device(t)
+	require.NoError(t, open(t, path).Close())
+	settings, err := unix.IoctlGetTermios(int(far.Fd()), unix.TCGETS)
+	require.NoError(t, err)
+	assert.Zero(t, settings.Iflag&unix.PARMRK)
+}
+
 func TestMissingModemLinesAreTolerated(t *testing.T) {
 	_, path := device(t)
 	assert.NoError(t, open(t, path).SetRTS(false))
@@ -85,6 +129,7 @@ func TestSetModeReachesTheDevice(t *testing.T) {
 		require.NoError(t, err)
 		assert.EqualValues(t, c.mode.BaudRate, settings.Ospeed)
 		assert.Equal(t, c.flags, settings.Cflag&(unix.PARODD|unix.CSTOPB))
+		assert.EqualValues(t, unix.PARMRK, settings.Iflag&(unix.PARMRK|unix.IGNPAR|unix.ISTRIP), "damaged bytes are marked")
 	}
 }
 
@@ -195,7 +240,8 @@ func TestAHighDescriptorIsAnErrorAndNoPanic(t *testing.T) {
 	_, path := device(t)
 	for fd := 0; fd < 1023; {
 		var err error
-		if fd, err = unix.Open(os.DevNull, unix.O_RDONLY|unix.O_CLOEXEC, 0); err != nil {
+		fd, err = unix.Open(os.DevNull, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		if err != nil {
 			t.Skip("the limit on open files is too low:", err)
 		}
 		filler := fd

@@ -21,7 +21,7 @@ func ByteTime(mode serial.Mode) time.Duration {
 	return bits * time.Second / time.Duration(mode.BaudRate)
 }
 
-// WriteContext stops waiting for a write when ctx ends, since only Linux can
+// WriteContext stops waiting for a write when ctx ends, since macOS cannot
 // interrupt one. The caller must then close the port.
 func WriteContext(ctx context.Context, port io.Writer, b []byte) (int, error) {
 	var n int
