@@ -212,10 +212,10 @@ func TestIdleReaderLeavesThePortAlone(t *testing.T) {
 	run(t, "calls in a minute", func(t *testing.T) {
 		r := newRig(t, named("sle4442"), setup{})
 		callsInAMinute := func() int {
-			before := r.port.calls
+			before := r.port.calls.Load()
 			time.Sleep(time.Minute + time.Millisecond)
 			r.presence()
-			return r.port.calls - before - 1
+			return int(r.port.calls.Load()-before) - 1
 		}
 		require.Zero(t, callsInAMinute())
 		r.reset()

@@ -3,6 +3,7 @@ package parport_test
 import (
 	"fmt"
 	"math/rand/v2"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -25,11 +26,11 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 type busyPort struct {
 	*simport.Reader
 	rng   *rand.Rand // nil on a quiet system
-	calls int
+	calls atomic.Int64
 }
 
 func (p *busyPort) maybePause() {
-	p.calls++
+	p.calls.Add(1)
 	if p.rng != nil && p.rng.IntN(20) == 0 {
 		time.Sleep(time.Duration(p.rng.Int64N(int64(50*time.Millisecond) + 1)))
 	}
