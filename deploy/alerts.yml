@@ -54,4 +54,25 @@ groups:
           severity: warning
         annotations:
           summary: Print jobs fail for reader {{ $labels.reader }} on {{ $labels.instance }}.
-          description: The printer was out of reach or dropped the link. The gateway does not send a job again.
+          description: The printer was out of reach or dropped the link. Jobs that it has not begun are kept.
+
+      - alert: ScardPrintJobsWaiting
+        expr: scard_printer_queued_bytes > 0 and rate(scard_printer_forwarded_bytes_total[2m]) == 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Print jobs wait for reader {{ $labels.reader }} on {{ $labels.instance }}.
+          description: Check the printer's power and paper. A restart of the gateway loses the jobs.
+
+      # A gateway that stops is not scraped again, so its last queue stands in for its count.
+      - alert: ScardPrintJobsLost
+        expr: >-
+          increase(scard_printer_lost_jobs_total[10m]) > 0
+          or (min_over_time(scard_printer_queued_bytes[1m] offset 1m) > 0
+          and on (instance) changes(process_start_time_seconds[1m]) > 0)
+        labels:
+          severity: critical
+        annotations:
+          summary: Print jobs were lost for reader {{ $labels.reader }} on {{ $labels.instance }}.
+          description: The log names each client and cause. The gateway does not send a job again.

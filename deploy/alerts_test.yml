@@ -86,5 +86,44 @@ tests:
           - exp_labels: {severity: warning, instance: gw1, reader: desk}
             exp_annotations:
               summary: Print jobs fail for reader desk on gw1.
-              description: The printer was out of reach or dropped the link. The gateway does not send a job again.
+              description: The printer was out of reach or dropped the link. Jobs that it has not begun are kept.
       - {alertname: ScardPrinterFailures, eval_time: 13m}
+
+  - name: jobs wait for one printer, and another is only slow
+    interval: 15s
+    input_series:
+      - {series: 'scard_printer_queued_bytes{instance="gw1", reader="desk"}', values: 0x4 500x40}
+      - {series: 'scard_printer_forwarded_bytes_total{instance="gw1", reader="desk"}', values: 70x45}
+      - {series: 'scard_printer_queued_bytes{instance="gw1", reader="gate"}', values: 9000x45}
+      - {series: 'scard_printer_forwarded_bytes_total{instance="gw1", reader="gate"}', values: 0+10x45}
+    alert_rule_test:
+      - {alertname: ScardPrintJobsWaiting, eval_time: 2m}
+      - alertname: ScardPrintJobsWaiting
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: gw1, reader: desk}
+            exp_annotations:
+              summary: Print jobs wait for reader desk on gw1.
+              description: Check the printer's power and paper. A restart of the gateway loses the jobs.
+
+  - name: one job expires, and a restart loses another
+    interval: 15s
+    input_series:
+      - {series: 'scard_printer_lost_jobs_total{instance="gw1", reader="desk"}', values: 0x19 1x20}
+      - {series: 'scard_printer_queued_bytes{instance="gw2", reader="desk"}', values: 500x19 0x20}
+      - {series: 'process_start_time_seconds{instance="gw2"}', values: 1x19 300x20}
+      - {series: 'scard_printer_queued_bytes{instance="gw3", reader="desk"}', values: 0x40}
+      - {series: 'process_start_time_seconds{instance="gw3"}', values: 1x19 300x20}
+    alert_rule_test:
+      - {alertname: ScardPrintJobsLost, eval_time: 4m}
+      - alertname: ScardPrintJobsLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: gw1, reader: desk}
+            exp_annotations:
+              summary: Print jobs were lost for reader desk on gw1.
+              description: The log names each client and cause. The gateway does not send a job again.
+          - exp_labels: {severity: critical, instance: gw2, reader: desk}
+            exp_annotations:
+              summary: Print jobs were lost for reader desk on gw2.
+              description: The log names each client and cause. The gateway does not send a job again.

@@ -62,8 +62,9 @@ type Reader struct {
 	operations map[scard.Op]operation
 	refusals   *prometheus.CounterVec
 
-	connections                         prometheus.Gauge
+	connections, queued                 prometheus.Gauge
 	forwarded, dropped, printerFailures prometheus.Counter
+	lostJobs, linesAsText               prometheus.Counter
 }
 
 type operation struct {
@@ -91,6 +92,9 @@ func (r *Registry) Reader(name string, state func() (readerUp, cardPresent bool)
 		forwarded:       counter("scard_printer_forwarded_bytes_total", "Bytes passed on to the printer.").WithLabelValues(),
 		dropped:         counter("scard_dropped_bytes_total", "Bytes for a printer that were dropped because none is configured.").WithLabelValues(),
 		printerFailures: counter("scard_printer_failures_total", "Times that the printer could not be reached or dropped the link.").WithLabelValues(),
+		queued:          with.NewGauge(prometheus.GaugeOpts{Name: "scard_printer_queued_bytes", Help: "Bytes that wait for the printer."}),
+		lostJobs:        counter("scard_printer_lost_jobs_total", "Print jobs that may not have reached the printer, and are not tried again.").WithLabelValues(),
+		linesAsText:     counter("scard_lines_taken_as_text_total", "S-CARD lines that followed other text on their line, and so did not run.").WithLabelValues(),
 	}
 	for _, code := range scard.Codes() {
 		m.errors.WithLabelValues(code.String())
@@ -152,3 +156,12 @@ func (m *Reader) Dropped(bytes int) { m.dropped.Add(float64(bytes)) }
 
 // PrinterFailed counts a failure of the printer.
 func (m *Reader) PrinterFailed() { m.printerFailures.Inc() }
+
+// Queued adds to the bytes that wait for the printer, or takes from them.
+func (m *Reader) Queued(bytes int) { m.queued.Add(float64(bytes)) }
+
+// JobsLost counts print jobs that were given up.
+func (m *Reader) JobsLost(jobs int) { m.lostJobs.Add(float64(jobs)) }
+
+// LineTakenAsText counts an S-CARD line that was print data.
+func (m *Reader) LineTakenAsText() { m.linesAsText.Inc() }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -64,6 +65,7 @@ type gateway struct {
 func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger) error {
 	// A closed log pipe must not kill the gateway in the middle of a command.
 	signal.Ignore(syscall.SIGPIPE)
+	limitMemory(cfg)
 	g := &gateway{
 		cfg: cfg, log: log,
 		registry:  metrics.New(buildVersion()),
@@ -129,22 +131,25 @@ func (g *gateway) addReader(plan readerPlan) *server.Server {
 	e := engine.New(engine.Config{
 		Open: plan.open, Logger: log, LogCardData: g.cfg.LogCardData,
 		BusyTimeout: plan.BusyTimeout, IdleTimeout: plan.IdleTimeout, CommandTimeout: plan.CommandTimeout,
+		ResumeTimeout: cmp.Or(plan.ResumeTimeout, -1), // to the engine, zero is the default
 	})
 	page := status.NewReader(plan.Name, e.State)
 	g.engines, g.pages = append(g.engines, e), append(g.pages, page)
 	for _, l := range g.listeners[plan.Name] {
 		log.Info("listening for S-CARD lines", "addr", l.Addr().String(), "tls", plan.tls != nil)
 	}
-	return server.New(server.Config{
+	s := server.New(server.Config{
 		Engine: e, Listeners: g.listeners[plan.Name], TLS: plan.tls, Allow: plan.Allow,
 		Serial:  server.SerialPort(plan.Serial),
-		Printer: g.printer(plan.Printer), ApplName: plan.ApplName,
+		Printer: g.printer(plan.Printer), PrinterRetry: plan.PrinterRetry, ApplName: plan.ApplName,
 		Limit: g.limit, Observe: page.Record, Logger: log,
 		Metrics: g.registry.Reader(plan.Name, func() (bool, bool) {
 			state := e.State()
 			return state.ReaderUp, state.CardPresent
 		}),
 	})
+	page.Printing = s.PrintState
+	return s
 }
 
 var flows = map[config.Flow]serialport.Flow{config.FlowXonXoff: serialport.FlowXonXoff, config.FlowRTSCTS: serialport.FlowRTSCTS}

@@ -2,278 +2,260 @@ package printer
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"scardgw/internal/stream"
 )
 
-// How long a sender keeps the printer while neither says anything.
+// Past these, a sender's input is no longer read.
 const (
-	quietDone   = time.Second      // between jobs, if another sender waits
-	quietText   = 5 * time.Second  // after line-print text, if another waits
-	quietOpen   = 30 * time.Second // inside a job, if another waits; the job fails
-	quietUnused = 30 * time.Second // outside a job, if nobody waits
-	quietLast   = 5 * time.Second  // after its last byte, for late replies
-	// fairShare is how long a sender that is never quiet keeps another waiting,
-	// before it must give way between two jobs.
-	fairShare = 10 * time.Second
+	maxSenderBytes = 8 << 20
+	// MaxMemory is for the queues of all printers.
+	MaxMemory = 64 << 20
+	// A sender with no more than smallQueue may go on until the memory is full
+	// by smallReserve, so that a label or a query does not hold up its card commands.
+	smallQueue, smallReserve = 4 << 10, 1 << 20
 )
 
 // Client is the other end of a [Sender]. Its methods are called from any
 // goroutine, and must not call the sender.
 type Client interface {
-	// Reply delivers bytes from the printer, within a bounded time.
+	// Reply delivers bytes from the printer, or in its place, within a bounded time.
 	Reply(b []byte)
-	// Forwarded counts bytes that the printer took.
-	Forwarded(n int)
-	// Failed reports that what was written may not have been printed. Writes
-	// then fail until Resume.
-	Failed(err error)
+	// JobLost reports that a job may not have been printed. It must not block.
+	JobLost()
 }
 
-// Sender is one client's use of a printer, for one goroutine at a time. It
-// takes the printer at its first byte, and gives it up between jobs.
+// Sender is one client's use of a printer, for one goroutine at a time.
 type Sender struct {
-	ctx     context.Context
-	printer *Printer
-	client  Client
-	workers sync.WaitGroup
+	printer       *Printer
+	intake        *Intake
+	name, address string
+	wake          signal        // the client's goroutine
+	replying      chan struct{} // full during a reply, which keeps them in order
 
-	mu       sync.Mutex
-	hold     *hold // nil while it is not this sender's turn
-	reserved bool  // it has the turn, and no link yet
-	progress stream.Progress
-	failed   bool
+	// Guarded by Printer.mu.
+	client       Client // nil once it has left
+	jobs         []*job // in the queue, oldest first
+	open         *job   // the last of them, if more of it is to come
+	queries      []*query
+	queuedBytes  int
+	lastInput    time.Time
+	isPaused     bool // its input is not being read
+	isDiscarding bool // the job that is coming has been lost
+	isNew        bool // see order.go
+	isClosed     bool
+	knowsOutage  bool // the present outage has been counted for it
 }
 
-// hold is one turn on the printer.
-type hold struct {
-	link    link
-	began   time.Time
-	active  atomic.Int64  // when bytes last passed, as a time since began
-	hungUp  chan struct{} // closed when reading has ended
-	readErr error
-	over    chan struct{}
+// NewSender returns a sender, which the caller must Close. The name is for the
+// log. Senders with one address must be made in the order of their connections.
+func (in *Intake) NewSender(name, address string, client Client) *Sender {
+	s := &Sender{
+		printer: in.printer, intake: in, name: name, address: address, client: client,
+		wake: newSignal(), replying: make(chan struct{}, 1),
+	}
+	s.printer.mu.Lock()
+	defer s.printer.mu.Unlock()
+	s.register()
+	return s
 }
 
-func (h *hold) touch() { h.active.Store(int64(time.Since(h.began))) }
-
-func (h *hold) quiet() time.Duration { return time.Since(h.began) - time.Duration(h.active.Load()) }
-
-// NewSender returns a sender, which the caller must Finish. The end of ctx ends
-// every wait, and fails a job that the printer has not taken.
-func (p *Printer) NewSender(ctx context.Context, client Client) *Sender {
-	return &Sender{ctx: ctx, printer: p, client: client}
-}
-
-// Write sends b, after which the job stands at progress. It waits for the jobs
-// of others and for a slow printer, and reports whether b was sent.
-func (s *Sender) Write(b []byte, progress stream.Progress) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.progress = progress
-	if !s.failed && len(b) > 0 {
-		if err := s.write(b); err != nil {
-			s.release(err)
+// Write queues b, after which the job stands at progress. It never waits. The
+// caller then reads no more input until AwaitRoom allows it.
+func (s *Sender) Write(b []byte, progress stream.Progress) {
+	p := s.printer
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s.noteInput()
+	if len(b) > 0 && !s.isDiscarding {
+		if s.open == nil {
+			s.open = s.enqueue()
+		}
+		s.open.addData(b)
+		if s.intake.ctx.Err() != nil {
+			s.lose(s.open, context.Cause(s.intake.ctx))
 		}
 	}
-	if s.reserved {
-		s.reserved = false
-		s.printer.passOn()
-	}
-	return !s.failed
-}
-
-// Reserve waits up to patience for the jobs of others, and reports whether the
-// printer is this sender's. If so, Write must follow at once.
-func (s *Sender) Reserve(patience time.Duration) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.reserve(patience) == nil
-}
-
-func (s *Sender) reserve(patience time.Duration) error {
-	if s.hold != nil || s.reserved {
-		return nil
-	}
-	err := s.printer.awaitTurn(s.ctx, patience)
-	s.reserved = err == nil
-	return err
-}
-
-// Resume lets writes through again after a failure.
-func (s *Sender) Resume() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.failed = false
-}
-
-// Finish waits until the printer has all that was written and has had time to
-// reply, or until that has failed.
-func (s *Sender) Finish() {
-	s.mu.Lock()
-	if s.hold != nil {
-		s.release(s.deliver(quietLast))
-	}
-	s.mu.Unlock()
-	s.workers.Wait()
-}
-
-func (s *Sender) write(b []byte) error {
-	if err := s.reserve(turnTimeout); err != nil {
-		return err
-	}
-	if s.hold == nil {
-		l, err := s.printer.open(s.ctx)
-		if err != nil {
-			return err
-		}
-		h := &hold{link: l, began: time.Now(), hungUp: make(chan struct{}), over: make(chan struct{})}
-		s.hold, s.reserved = h, false
-		s.workers.Go(func() { s.relay(h) })
-		s.workers.Go(func() { s.watch(h) })
-	}
-	h := s.hold
-	for moved := time.Now(); len(b) > 0; {
-		select {
-		case <-h.hungUp:
-			return h.readErr
-		case <-s.ctx.Done():
-			return context.Cause(s.ctx)
-		default:
-		}
-		n, err := h.link.write(b)
-		if n > 0 {
-			s.client.Forwarded(n)
-			b, moved = b[n:], time.Now()
-		}
-		if err != nil {
-			return err
-		}
-		if time.Since(moved) >= stallTimeout {
-			return errStalled
-		}
-	}
-	h.touch()
-	return nil
-}
-
-// relay hands the printer's replies to the client.
-func (s *Sender) relay(h *hold) {
-	defer close(h.hungUp)
-	buf := make([]byte, 4<<10)
-	for h.readErr == nil {
-		var n int
-		if n, h.readErr = h.link.read(buf); n > 0 {
-			s.client.Reply(buf[:n])
-			h.touch()
-		}
-	}
-	if errors.Is(h.readErr, io.EOF) {
-		h.readErr = errHungUp
+	s.setProgress(progress)
+	if p.queue.Len() > 0 {
+		p.startWork()
 	}
 }
 
-// watch ends a turn that the sender is not using, or whose link has failed.
-func (s *Sender) watch(h *hold) {
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
-	unwanted := time.Now()
-	for {
-		select {
-		case <-h.over:
-			return
-		case <-ticker.C:
-		}
-		if !s.printer.wanted() {
-			unwanted = time.Now()
-		}
-		if s.mu.TryLock() { // or else Write or Finish is looking after it
-			if s.hold == h {
-				s.review(time.Since(unwanted))
-			}
-			s.mu.Unlock()
-		}
+func (s *Sender) noteInput() {
+	if s.open != nil && s.open.progress == stream.Text && s.silence() >= quietText {
+		s.setProgress(stream.Done)
+	}
+	s.lastInput, s.isPaused = time.Now(), false
+}
+
+func (s *Sender) silence() time.Duration {
+	if s.isPaused {
+		return 0
+	}
+	return time.Since(s.lastInput)
+}
+
+func (s *Sender) setProgress(progress stream.Progress) {
+	if s.open != nil {
+		s.open.progress, s.open.isComplete = progress, progress == stream.Done
+	}
+	if progress == stream.Done {
+		s.open, s.isDiscarding = nil, false
 	}
 }
 
-// review decides whether the turn is over, given how long another has waited.
-func (s *Sender) review(waited time.Duration) {
-	h := s.hold
-	select {
-	case <-h.hungUp:
-		s.release(h.readErr)
+// AwaitRoom reports whether the sender may queue more, waiting up to limit for that.
+func (s *Sender) AwaitRoom(limit time.Duration) bool {
+	p := s.printer
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s.isPaused = true
+	if s.isFull() && limit > 0 {
+		p.await(s.wake, limit)
+	}
+	s.lastInput, s.isPaused = time.Now(), s.isFull()
+	return !s.isPaused
+}
+
+// isFull is never true for a sender with nothing queued, whose job the printer
+// may be waiting for.
+func (s *Sender) isFull() bool {
+	used := s.intake.cfg.Memory.used.Load()
+	switch {
+	case s.queuedBytes > smallQueue:
+		return used > MaxMemory || s.queuedBytes+overhead*(len(s.jobs)-1) > maxSenderBytes
+	case s.queuedBytes > 0:
+		return used > MaxMemory+smallReserve
+	}
+	return false
+}
+
+// Fail loses the job that is coming, of which some bytes will be missing.
+func (s *Sender) Fail(cause error) {
+	p := s.printer
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if s.isDiscarding {
 		return
-	default:
 	}
-	switch quiet, wanted := h.quiet(), s.printer.wanted(); {
-	case s.progress == stream.Open:
-		if wanted && quiet >= quietOpen {
-			s.release(fmt.Errorf("the job stopped halfway for %s while another client waited", quietOpen))
+	s.intake.cfg.Metrics.PrinterFailed()
+	if s.open != nil {
+		s.lose(s.open, cause)
+		p.wake.raise()
+		return
+	}
+	s.isDiscarding = true
+	s.countLost(1, cause)
+}
+
+// Resume ends the discarding of a lost job, though its end has not been seen.
+func (s *Sender) Resume() {
+	s.printer.mu.Lock()
+	defer s.printer.mu.Unlock()
+	s.isDiscarding = false
+}
+
+// lose removes a job that has not been sent whole.
+func (s *Sender) lose(j *job, cause error) {
+	if j.place == nil {
+		return
+	}
+	s.isDiscarding = s.isDiscarding || j == s.open
+	for _, piece := range j.pieces {
+		if piece.query != nil {
+			s.refuseQueries()
+			break
 		}
-	case quiet >= quietUnused,
-		wanted && quiet >= quietText,
-		wanted && s.progress == stream.Done && (quiet >= quietDone || waited >= fairShare):
-		s.release(s.deliver(quietDone))
+	}
+	j.remove()
+	if j.hasData {
+		s.countLost(1, cause)
 	}
 }
 
-// deliver ends the job, and waits until the printer has all of it and has
-// either hung up or been quiet for linger.
-func (s *Sender) deliver(linger time.Duration) error {
-	h := s.hold
-	if err := h.link.endJob(); err != nil {
-		return err
-	}
-	hungUp, left, moved := h.hungUp, -1, time.Now()
-	for {
-		unsent, err := h.link.unsent()
-		if unsent != left {
-			if left > 0 {
-				h.touch() // replies can only start now
-			}
-			left, moved = unsent, time.Now()
-		}
-		if s.printer.wanted() {
-			linger = quietDone
-		}
-		// A printer that never stops talking is cut off too.
-		late := time.Since(moved) >= stallTimeout
-		switch {
-		case err != nil:
-			return err
-		case left == 0 && (hungUp == nil || h.quiet() >= linger || late || s.ctx.Err() != nil):
-			return nil
-		case late:
-			return errStalled
-		case s.ctx.Err() != nil:
-			return context.Cause(s.ctx)
-		}
-		select {
-		case <-hungUp:
-			if hungUp = nil; !errors.Is(h.readErr, errHungUp) {
-				return h.readErr
-			}
-		case <-time.After(tick):
-		}
+func (s *Sender) countLost(jobs int, cause error) {
+	in := s.intake
+	in.state.LostJobs += jobs
+	in.cfg.Metrics.JobsLost(jobs)
+	in.cfg.Logger.Error("print job failed", "client", s.name, "jobs", jobs, "cause", fmt.Errorf("printer %s: %w", s.printer, cause))
+	if s.client != nil {
+		s.client.JobLost()
 	}
 }
 
-// release ends the turn, if the sender has one, and reports a failure.
-func (s *Sender) release(err error) {
-	if h := s.hold; h != nil {
-		s.hold = nil
-		close(h.over)
-		h.link.close(err != nil)
-		s.printer.passOn()
+// noteOutage counts, once, that the printer is down for s.
+func (s *Sender) noteOutage(cause error) {
+	if s.knowsOutage {
+		return
 	}
-	if err != nil {
-		s.failed = true
-		s.client.Failed(fmt.Errorf("printer %s: %w", s.printer, err))
+	cfg := s.intake.cfg
+	s.knowsOutage = true
+	s.wake.raise()
+	cfg.Metrics.PrinterFailed()
+	cfg.Logger.Warn("printer is down", "client", s.name, "printer", s.printer.name, "cause", cause, "retry", cfg.Retry)
+}
+
+// reply gives the client what choose returns. It calls choose with Printer.mu held.
+func (s *Sender) reply(choose func() []byte) {
+	s.replying <- struct{}{}
+	defer func() { <-s.replying }()
+	s.printer.mu.Lock()
+	b, client := choose(), s.client
+	s.printer.mu.Unlock()
+	if len(b) > 0 && client != nil {
+		client.Reply(b)
 	}
+}
+
+// Stay is how long a client stays for the printer, once its input has ended.
+type Stay uint8
+
+// Its jobs are printed whether it stays or not.
+const (
+	// StayNot is for a client that can get no replies.
+	StayNot Stay = iota
+	// StayIfServed is for the answers to its queries, and for the printer's replies
+	// if the printer is at work on its jobs, or is about to be.
+	StayIfServed
+	// StayToTheEnd is until all its jobs have been sent or lost.
+	StayToTheEnd
+)
+
+// Close ends the sender's input, and waits as stay says. After it, the client
+// hears nothing more.
+func (s *Sender) Close(stay Stay) {
+	p := s.printer
+	p.mu.Lock()
+	s.isClosed = true
+	s.setProgress(stream.Done)
+	s.unregisterIfDone()
+	p.wake.raise()
+	for closed := time.Now(); s.mustStay(stay, closed); {
+		p.await(s.wake, tick)
+	}
+	p.mu.Unlock()
+	s.reply(func() []byte {
+		s.client = nil
+		return nil
+	})
+}
+
+func (s *Sender) mustStay(stay Stay, since time.Time) bool {
+	p := s.printer
+	hasTurn := p.turn != nil && p.turn.sender == s
+	switch {
+	case stay == StayNot:
+		return false
+	case len(s.queries) > 0:
+		return true
+	case stay == StayToTheEnd:
+		return hasTurn || len(s.jobs) > 0
+	case hasTurn:
+		return p.turn.quiet() < quietLast+2*tick
+	}
+	isNext := len(s.jobs) > 0 && s.jobs[0] == p.front()
+	return isNext && p.down == nil && time.Since(since) < reachWithin
 }

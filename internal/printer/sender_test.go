@@ -1,289 +1,289 @@
 package printer
 
 import (
-	"context"
 	"errors"
-	"io"
-	"net"
-	"sync"
+	"fmt"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"scardgw/internal/stream"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
+
+	"scardgw/internal/stream"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+const retry = 10 * time.Minute
 
-// fakeLink is one connection to a printer that does as the test says.
-type fakeLink struct {
-	replies chan string // closed when the printer hangs up
-	closed  chan struct{}
+var errRefused = errors.New("refused")
 
-	mu      sync.Mutex
-	got     string
-	perCall int // bytes taken by a slow write; zero is fast, and negative is stuck
-	queued  int
-	ended   bool
-	aborted bool
-}
-
-func (l *fakeLink) set(change func()) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	change()
-}
-
-func (l *fakeLink) read(b []byte) (int, error) {
-	select {
-	case reply, ok := <-l.replies:
-		if !ok {
-			return 0, io.EOF
-		}
-		return copy(b, reply), nil
-	case <-l.closed:
-		return 0, net.ErrClosed
-	}
-}
-
-func (l *fakeLink) write(b []byte) (n int, _ error) {
-	l.set(func() {
-		if n = len(b); l.perCall != 0 {
-			n = max(0, min(n, l.perCall))
-		}
-		l.got += string(b[:n])
-	})
-	if n < len(b) {
-		time.Sleep(writeSlice)
-	}
-	return n, nil
-}
-
-func (l *fakeLink) endJob() error            { l.set(func() { l.ended = true }); return nil }
-func (l *fakeLink) unsent() (n int, _ error) { l.set(func() { n = l.queued }); return n, nil }
-func (l *fakeLink) close(failed bool)        { l.set(func() { l.aborted = failed }); close(l.closed) }
-
-// fakePrinter fails the test if two links are open at once.
-type fakePrinter struct {
-	*Printer
-	down  error
-	links []*fakeLink
-}
-
-func newFakePrinter(t *testing.T) *fakePrinter {
-	p := &fakePrinter{}
-	p.Printer = newPrinter("fake", func(context.Context) (link, error) {
-		if p.down != nil {
-			return nil, p.down
-		}
-		for _, l := range p.links {
-			select {
-			case <-l.closed:
-			default:
-				t.Error("two links are open")
-			}
-		}
-		l := &fakeLink{replies: make(chan string), closed: make(chan struct{})}
-		p.links = append(p.links, l)
-		return l, nil
-	}, func() {})
-	return p
-}
-
-func (p *fakePrinter) jobs() (got []string) {
-	for _, l := range p.links {
-		got = append(got, l.got)
-	}
-	return got
-}
-
-type user struct {
-	*Sender
-	mu        sync.Mutex
-	replies   string
-	forwarded int
-	failures  []error
-}
-
-func newUser(ctx context.Context, p *Printer) *user {
-	u := &user{}
-	u.Sender = p.NewSender(ctx, u)
-	return u
-}
-
-func (u *user) Reply(b []byte)  { u.mu.Lock(); defer u.mu.Unlock(); u.replies += string(b) }
-func (u *user) Forwarded(n int) { u.mu.Lock(); defer u.mu.Unlock(); u.forwarded += n }
-func (u *user) Failed(err error) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.failures = append(u.failures, err)
-}
-func (u *user) failure() error { u.mu.Lock(); defer u.mu.Unlock(); return errors.Join(u.failures...) }
-func (u *user) heard() string  { u.mu.Lock(); defer u.mu.Unlock(); return u.replies }
-
-func (u *user) say(s string, progress stream.Progress) bool { return u.Write([]byte(s), progress) }
-
-func assertTook(t *testing.T, want time.Duration, f func()) {
-	t.Helper()
-	start := time.Now()
-	f()
-	assert.InDelta(t, want.Seconds(), time.Since(start).Seconds(), 0.3)
-}
+func stuck(c *fakeConnection) { c.perCall = -1 }
 
 func TestAnIdleSenderGivesWay(t *testing.T) {
 	for progress, wait := range map[stream.Progress]time.Duration{stream.Done: time.Second, stream.Text: 5 * time.Second, stream.Open: 30 * time.Second} {
-		synctest.Test(t, func(t *testing.T) {
-			p := newFakePrinter(t)
-			a, b := newUser(t.Context(), p.Printer), newUser(t.Context(), p.Printer)
-			require.True(t, a.say("a", progress))
-			assertTook(t, wait, func() { require.True(t, b.say("b", stream.Done)) })
-			b.Finish()
+		run(t, retry, func(t *testing.T, r *rig) {
+			a := r.user("a").say("a", progress)
+			r.user("b").print("b").Close(StayNot)
+			time.Sleep(wait - 2*tick)
+			require.Equal(t, []string{"a"}, r.printed())
+			time.Sleep(4 * tick)
+			require.Equal(t, []string{"a", "b"}, r.printed())
 
+			a.print("rest").print("next").Close(StayToTheEnd)
+			assert.Equal(t, progress == stream.Open, a.lost())
 			if progress == stream.Open {
-				assert.False(t, a.say("rest", stream.Done), "the rest of a job must not follow another's")
-				assert.ErrorContains(t, a.failure(), "stopped halfway")
-				assert.Equal(t, []string{"a", "b"}, p.jobs())
+				assert.Equal(t, []string{"a", "b", "next"}, r.printed(), "the rest of a job must not follow another's")
 			} else {
-				assert.True(t, a.say("next", stream.Done))
-				assert.Equal(t, []string{"a", "b", "next"}, p.jobs())
+				assert.Equal(t, []string{"a", "b", "restnext"}, r.printed())
 			}
-			a.Finish()
 		})
 	}
 }
 
-func TestJobsWaitInOrderForOneThatIsStillComing(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := newFakePrinter(t)
-		a := newUser(t.Context(), p.Printer)
-		a.say("<", stream.Open)
-		var others sync.WaitGroup
-		for _, job := range []string{"b", "c", "d"} {
-			others.Go(func() {
-				u := newUser(t.Context(), p.Printer)
-				assert.True(t, u.say(job, stream.Done))
-				u.Finish()
-			})
-			synctest.Wait()
-		}
+func TestJobsKeepTheOrderInWhichTheyCame(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		a, b := r.user("a").say("<", stream.Open), r.user("b").print("b")
+		r.user("c").print("c").Close(StayIfServed)
+		b.print("B").Close(StayIfServed)
 		for range 3 {
 			time.Sleep(20 * time.Second)
 			a.say("a", stream.Open)
 		}
-		a.say(">", stream.Done)
-		others.Wait()
-		a.Finish()
-		assert.Equal(t, []string{"<aaa>", "b", "c", "d"}, p.jobs())
-		assert.NoError(t, a.failure())
+		a.print(">").print("A").Close(StayToTheEnd)
+		assert.Equal(t, []string{"<aaa>", "b", "c", "B", "A"}, r.printed())
+		assert.Zero(t, r.State().LostJobs)
 	})
 }
 
-func TestASenderThatPollsDoesNotKeepThePrinter(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := newFakePrinter(t)
-		a, b := newUser(t.Context(), p.Printer), newUser(t.Context(), p.Printer)
-		a.say("h", stream.Done)
-		go func() {
-			for range 11 {
-				time.Sleep(900 * time.Millisecond)
-				a.say("h", stream.Done)
-			}
-			// Still talking, but from the printer's side.
-			time.Sleep(900 * time.Millisecond)
-			p.links[0].set(func() { assert.True(t, p.links[0].ended, "the turn should have ended") })
-			p.links[0].replies <- "late"
-			close(p.links[0].replies)
-		}()
-		assertTook(t, 10800*time.Millisecond, func() { b.say("b", stream.Done) })
-		b.Finish()
-		a.Finish()
-		assert.Equal(t, "late", a.heard())
-		assert.Empty(t, b.heard())
-		assert.NoError(t, a.failure())
+func TestConnectionsOfOneAddressPrintInOrderWhicheverIsReadFirst(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		users := []*user{r.user("a"), r.user("a"), r.user("a"), r.user("a")}
+		for _, i := range []int{3, 1, 0, 2} {
+			users[i].print(fmt.Sprint(i)).Close(StayNot)
+			time.Sleep(10 * time.Millisecond)
+		}
+		idle := r.user("a")
+		r.user("a").print("4").Close(StayNot)
+		time.Sleep(2 * orderWindow)
+		idle.print("5").Close(StayToTheEnd)
+		assert.Equal(t, "012345", strings.Join(r.printed(), ""))
+		assert.Empty(t, r.printer.senders)
 	})
 }
 
-func TestTheWaitForOthersIsBounded(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := newFakePrinter(t)
-		p.turn <- struct{}{}
-		u := newUser(t.Context(), p.Printer)
-		assertTook(t, 10*time.Minute, func() { assert.False(t, u.say("x", stream.Done)) })
-		assert.ErrorContains(t, u.failure(), "kept it busy")
+func TestAJobThatTricklesInDoesNotKeepThePrinter(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		a := r.user("a").say("x", stream.Open)
+		r.user("b").print("b").Close(StayNot)
+		for range 31 {
+			time.Sleep(20 * time.Second)
+			a.say("x", stream.Open)
+		}
+		assert.True(t, a.lost())
+		assert.Equal(t, "b", r.printed()[1])
 	})
 }
 
-func TestAnUnusedLinkIsClosedButNotInsideAJob(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := newFakePrinter(t)
-		u := newUser(t.Context(), p.Printer)
+func TestAnUnusedConnectionIsClosedButNotInsideAJob(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		u := r.user("a")
 		for _, progress := range []stream.Progress{stream.Open, stream.Done, stream.Done} {
 			u.say("x", progress)
 			time.Sleep(time.Minute)
 		}
-		u.Finish()
-		assert.Equal(t, []string{"xx", "x"}, p.jobs())
-		assert.NoError(t, u.failure())
+		<-r.connection(1).closed
+		u.print("y")
+		time.Sleep(staleAfter)
+		u.print("z").Close(StayToTheEnd)
+		assert.Equal(t, []string{"xx", "x", "y", "z"}, r.printed())
+		assert.False(t, u.lost())
 	})
 }
 
-func TestAFailureLastsUntilResume(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := newFakePrinter(t)
-		p.down = errors.New("refused")
-		u := newUser(t.Context(), p.Printer)
-		assert.False(t, u.say("a", stream.Open))
-		p.down = nil
-		assert.False(t, u.say("b", stream.Done))
-		assert.EqualError(t, u.failure(), "printer fake: refused")
+func TestJobsAreKeptForAPrinterThatIsDown(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		r.down = errRefused
+		assertTook(t, 0, func() { r.user("a").print("old").Close(StayIfServed) })
+		time.Sleep(retry / 2)
+		b := r.user("b").print("new").ask("?")
+		time.Sleep(time.Second)
+		assert.Equal(t, "down", b.heard())
+		assert.Equal(t, State{Printer: "fake", Down: errRefused, QueuedJobs: 2, QueuedBytes: 6}, r.State())
 
-		u.Resume()
-		assert.True(t, u.say("c", stream.Done))
-		close(p.links[0].replies)
-		time.Sleep(2 * tick)
-		assert.ErrorIs(t, u.failure(), errHungUp, "an idle sender is told too")
-		u.Finish()
-		assert.Equal(t, []string{"c"}, p.jobs())
+		time.Sleep(retry / 2)
+		r.set(func() { r.down = nil })
+		b.Close(StayToTheEnd)
+		assert.Equal(t, []string{"new"}, r.printed())
+		assert.Equal(t, State{Printer: "fake", LostJobs: 1}, r.State())
+		assert.False(t, b.lost())
+	})
+}
+
+func TestWithoutRetriesAJobFailsAtOnceAndItsRestIsDiscarded(t *testing.T) {
+	run(t, 0, func(t *testing.T, r *rig) {
+		r.down = errRefused
+		u := r.user("a").say("a", stream.Open)
+		synctest.Wait()
+		require.True(t, u.lost())
+		r.set(func() { r.down = nil })
+		u.print("rest").print("next").Close(StayToTheEnd)
+		assert.Equal(t, []string{"next"}, r.printed())
+	})
+}
+
+func TestAJobThatWasBegunIsNeverSentAgain(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		r.prepare = func(c *fakeConnection) { c.perCall = 1 }
+		u := r.user("a").print("first").print("second")
+		first := r.connection(0)
+		r.set(func() { r.prepare = func(c *fakeConnection) { close(c.replies) } })
+		close(first.replies)
+		time.Sleep(time.Second) // in which the printer accepts and hangs up
+		r.set(func() { r.prepare = nil })
+		u.Close(StayToTheEnd)
+		assert.Equal(t, "fsecond", strings.Join(r.printed(), ""))
+		assert.Equal(t, 1, r.State().LostJobs)
+	})
+}
+
+func TestAPrinterThatHangsUpAfterAWholeJobHasNotFailed(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		u := r.user("a").print("one")
+		close(r.connection(0).replies)
+		synctest.Wait()
+		u.print("two").print("three").Close(StayToTheEnd)
+		assert.Equal(t, []string{"one", "two", "three"}, r.printed())
+		assert.False(t, u.lost())
 	})
 }
 
 func TestASlowPrinterIsWaitedForAndAStuckOneIsNot(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := newFakePrinter(t)
-		u := newUser(t.Context(), p.Printer)
-		u.say("x", stream.Open)
-		p.links[0].perCall = 1
-		assertTook(t, 250*time.Second, func() { assert.True(t, u.Write(make([]byte, 1001), stream.Open)) })
-		p.links[0].perCall = -1
-		assertTook(t, time.Minute, func() { assert.False(t, u.say("y", stream.Done)) })
-		u.Finish()
-		assert.ErrorIs(t, u.failure(), errStalled)
-		assert.Equal(t, 1002, u.forwarded)
-		assert.True(t, p.links[0].aborted)
+	for retry, limit := range map[time.Duration]time.Duration{0: time.Minute, retry: retry} {
+		run(t, retry, func(t *testing.T, r *rig) {
+			r.prepare = func(c *fakeConnection) { c.perCall = 1 }
+			u := r.user("a").say(strings.Repeat("x", 1001), stream.Open)
+			time.Sleep(251 * time.Second)
+			c := r.connection(0)
+			require.Len(t, c.got, 1001)
+			c.set(func() { stuck(c) })
+			assertTook(t, limit, func() { u.print("y").Close(StayToTheEnd) })
+			assert.True(t, u.lost())
+			assert.True(t, c.aborted)
+		})
+	}
+}
+
+func TestQueries(t *testing.T) {
+	t.Run("the printer answers", func(t *testing.T) {
+		run(t, retry, func(t *testing.T, r *rig) {
+			u := r.user("a").print("job").ask("?")
+			r.user("b").print("b").Close(StayNot)
+			time.Sleep(2 * time.Second)
+			r.connection(0).replies <- "ok"
+			u.Close(StayToTheEnd)
+			time.Sleep(time.Minute)
+			assert.Equal(t, "ok", u.heard())
+			assert.Equal(t, []string{"job?", "b"}, r.printed())
+		})
+	})
+	for name, hold := range map[string]func(*rig) *user{
+		"behind another's job": func(r *rig) *user {
+			a := r.user("a").say("job", stream.Open)
+			time.AfterFunc(5*time.Second, func() { a.Close(StayNot) })
+			return r.user("b")
+		},
+		"behind its own, which the printer has not taken": func(r *rig) *user {
+			r.prepare = func(c *fakeConnection) {
+				c.queued = 3
+				time.AfterFunc(5*time.Second, func() { c.set(func() { c.queued = 0 }) })
+			}
+			return r.user("b").print("job")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			run(t, retry, func(t *testing.T, r *rig) {
+				u := hold(r).ask("?").ask("!")
+				assertTook(t, 3*time.Second, func() {
+					for u.heard() == "" {
+						time.Sleep(tick)
+					}
+				})
+				time.Sleep(time.Minute)
+				assert.Equal(t, "busybusy", u.heard())
+				assert.Equal(t, []string{"job"}, r.printed())
+			})
+		})
+	}
+	t.Run("a late answer is dropped", func(t *testing.T) {
+		run(t, retry, func(t *testing.T, r *rig) {
+			u := r.user("a").say("<", stream.Open)
+			u.Ask(Query{Bytes: []byte("?"), Progress: stream.Open, Fallback: func(bool) []byte { return []byte("busy") }})
+			time.Sleep(answerWithin + tick)
+			r.connection(0).replies <- "late"
+			u.print(">").ask("?")
+			time.Sleep(2 * time.Second)
+			r.connection(1).replies <- "ok"
+			synctest.Wait()
+			assert.Equal(t, "busyok", u.heard())
+		})
 	})
 }
 
-func TestFinish(t *testing.T) {
+func TestRoomIsBoundedForASenderAndInAll(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		r.prepare = stuck
+		fill := func(u *user) (n int) {
+			for ; u.AwaitRoom(0); n += chunkSize {
+				u.Write(make([]byte, chunkSize), stream.Open)
+			}
+			return n
+		}
+		first := r.user("first")
+		total := fill(first)
+		assert.Equal(t, 8<<20+chunkSize, total)
+		for i := range 19 {
+			total += fill(r.user(fmt.Sprint(i)))
+		}
+		assert.InDelta(t, 64<<20, total, 1<<20)
+		assert.True(t, r.user("small").print("label").AwaitRoom(0))
+
+		c := r.connection(0)
+		c.set(func() { c.perCall = 0 })
+		assert.True(t, first.AwaitRoom(time.Second))
+	})
+}
+
+func TestAStopLosesAndCountsWhatIsQueued(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		r.down = errRefused
+		r.user("a").print("one").print("two").Close(StayNot)
+		b := r.user("b").print("three")
+		r.stop()
+		assertTook(t, 0, r.Close)
+		b.print("four")
+		assert.Equal(t, 4, r.State().LostJobs)
+		assert.True(t, b.lost())
+	})
+}
+
+func TestTheEndOfATurn(t *testing.T) {
 	tests := map[string]struct {
 		queued  int
-		printer func(l *fakeLink, stop func())
+		printer func(l *fakeConnection, stop func())
 		took    time.Duration
 		heard   string
-		failure error
+		isLost  bool
 	}{
-		"it replies late": {took: 8 * time.Second, heard: "ok", printer: func(l *fakeLink, _ func()) {
+		"it replies late": {took: 8 * time.Second, heard: "ok", printer: func(l *fakeConnection, _ func()) {
 			time.Sleep(3 * time.Second)
 			l.replies <- "ok"
 		}},
-		"it hangs up":                {printer: func(l *fakeLink, _ func()) { close(l.replies) }},
-		"it never takes the end":     {queued: 9, took: time.Minute, failure: errStalled, printer: func(*fakeLink, func()) {}},
-		"a stop with the end unsent": {queued: 9, failure: context.Canceled, printer: func(_ *fakeLink, stop func()) { stop() }},
-		"a stop with all sent":       {printer: func(_ *fakeLink, stop func()) { stop() }},
-		"it takes the end slowly": {queued: 9, took: 105 * time.Second, printer: func(l *fakeLink, _ func()) {
+		"it hangs up":                {printer: func(l *fakeConnection, _ func()) { close(l.replies) }},
+		"it never takes the end":     {queued: 9, took: time.Minute, isLost: true, printer: func(*fakeConnection, func()) {}},
+		"a stop with the end unsent": {queued: 9, isLost: true, printer: func(_ *fakeConnection, stop func()) { stop() }},
+		"a stop with all sent":       {printer: func(_ *fakeConnection, stop func()) { stop() }},
+		"it takes the end slowly": {queued: 9, took: 105 * time.Second, printer: func(l *fakeConnection, _ func()) {
 			for _, left := range []int{4, 0} {
 				time.Sleep(50 * time.Second)
 				l.set(func() { l.queued = left })
@@ -292,16 +292,12 @@ func TestFinish(t *testing.T) {
 	}
 	for name, tt := range tests {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
-				ctx, stop := context.WithCancel(t.Context())
-				defer stop()
-				p := newFakePrinter(t)
-				u := newUser(ctx, p.Printer)
-				u.say("job", stream.Done)
-				p.links[0].queued = tt.queued
-				go tt.printer(p.links[0], stop)
-				assertTook(t, tt.took, u.Finish)
-				assert.ErrorIs(t, u.failure(), tt.failure)
+			run(t, 0, func(t *testing.T, r *rig) {
+				r.prepare = func(c *fakeConnection) { c.queued = tt.queued }
+				u := r.user("a").print("job")
+				go tt.printer(r.connection(0), r.stop)
+				assertTook(t, tt.took, func() { u.Close(StayToTheEnd) })
+				assert.Equal(t, tt.isLost, u.lost())
 				assert.Equal(t, tt.heard, u.heard())
 			})
 		})

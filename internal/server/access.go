@@ -14,17 +14,22 @@ import (
 	"sync"
 	"time"
 
+	"scardgw/internal/printer"
 	"scardgw/internal/textfile"
 )
 
 // DefaultMaxConnections keeps descriptors below the 1024 that serial ports need.
 const DefaultMaxConnections = 256
 
-// Limit caps the connections of all the servers that share it.
-type Limit struct{ slots chan struct{} }
+// Limit caps the connections, and the memory for print jobs, of all the servers
+// that share it.
+type Limit struct {
+	slots       chan struct{}
+	printMemory printer.Memory
+}
 
 // NewLimit returns a limit of n connections.
-func NewLimit(n int) *Limit { return &Limit{make(chan struct{}, n)} }
+func NewLimit(n int) *Limit { return &Limit{slots: make(chan struct{}, n)} }
 
 func (l *Limit) take() bool {
 	select {

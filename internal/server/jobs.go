@@ -2,6 +2,7 @@ package server
 
 import (
 	"bytes"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -18,54 +19,61 @@ const (
 // maxBlanks is how much white space waits for the first print data.
 const maxBlanks = 4 << 10
 
-// The replies to ESC h.
-const (
-	statusReady    = 0x00
-	statusBusy     = 0x01
-	statusPaperOut = 0x02
-)
+// lateReply is when a client that uses the card has stopped waiting for the
+// printer, and would take the printer's bytes for the card's next reply.
+const lateReply = 4500 * time.Millisecond
 
-// statusPatience is how long ESC h waits for the jobs of others. Zebra's SDK
-// sends it on connecting, even if it only wants the card, and waits 5 s.
-const statusPatience = 3 * time.Second
+var errDamaged = errors.New("the job came with a parity, framing or overrun error")
 
 // jobs is a client's use of the printer, or of the lack of one.
 type jobs struct {
 	client   *client
 	sender   *printer.Sender // nil without a printer
 	progress stream.Progress
+	hasGrown bool // something was queued since the last look for room
+	// isOverLimit says that the last look found none.
+	isOverLimit bool
 
 	// Blank lines among S-CARD lines are no reason to call on the printer, so
 	// they wait until the client has sent it something else.
-	blanks   []byte
-	printing bool
-	usesCard bool
+	blanks     []byte
+	isPrinting bool
+	usesCard   atomic.Bool
 
-	// A serial line has no reset. The rest of a failed job is discarded, and
-	// the next ESC h tells of it.
-	serial     bool
-	damaged    bool // the input at hand came with a line error
-	discarding bool
-	lost       atomic.Bool
+	linesBefore atomic.Uint64             // the last bytes for the printer
+	lastTraffic atomic.Pointer[time.Time] // to or from the printer
 
-	skipped bool // print data came too late to be passed on
+	// A serial line has no reset. The rest of a lost job is discarded, and the
+	// next ESC h tells of it.
+	isSerial  bool
+	isDamaged bool // the input at hand came with a line error
+	hasLost   atomic.Bool
+}
+
+// newJobs must be called in the order in which clients connect.
+func (s *Server) newJobs(name, address string) *jobs {
+	j := &jobs{}
+	if s.intake != nil {
+		j.sender = s.intake.NewSender(name, address, j)
+	}
+	return j
 }
 
 func (j *jobs) data(token stream.Token) {
 	b := token.Bytes
-	if !j.printing {
+	if !j.isPrinting {
 		if len(bytes.Trim(b, " \t\r\n\uFEFF")) == 0 && len(j.blanks)+len(b) <= maxBlanks {
 			j.blanks = append(j.blanks, b...)
 			return
 		}
-		j.start()
+		j.startPrinting()
 	}
 	j.forward(b, token.Progress)
 }
 
-// start passes on the blank lines that came before the first print data.
-func (j *jobs) start() {
-	j.printing = true
+// startPrinting passes on the blank lines that came before the first print data.
+func (j *jobs) startPrinting() {
+	j.isPrinting = true
 	if j.sender == nil {
 		j.client.log.Warn("input dropped", "cause", `it is not a "! U1 S-CARD" line, and no printer is configured; see --printer`)
 	}
@@ -76,65 +84,44 @@ func (j *jobs) start() {
 }
 
 func (j *jobs) forward(b []byte, progress stream.Progress) {
-	if j.sender == nil {
+	j.progress = progress
+	switch {
+	case j.sender == nil:
 		j.client.server.cfg.Metrics.Dropped(len(b))
 		return
+	case j.client.mustReset.Load():
+		return
+	case j.isDamaged && len(b) > 0:
+		j.sender.Fail(errDamaged)
 	}
-	if j.damaged {
-		j.discarding = true
-		j.lost.Store(true)
-	} else if j.progress == stream.Done {
-		j.resume()
-	}
-	if j.progress = progress; j.discarding {
-		b = nil
-	}
-	if !j.sender.Write(b, progress) {
-		j.discarding = true
-	}
+	j.noteQueued()
+	j.sender.Write(b, progress)
 }
 
-// resume lets a serial client's next job try the printer again.
+func (j *jobs) noteQueued() {
+	j.hasGrown = true
+	j.linesBefore.Store(j.client.lines.received.Load())
+	j.lastTraffic.Store(new(time.Now()))
+}
+
+// hasRoom reports whether reading may go on, waiting up to limit for that. A
+// client that has added nothing to the printer's queue is never held up.
+func (j *jobs) hasRoom(limit time.Duration) bool {
+	if j.hasGrown || j.isOverLimit {
+		j.hasGrown, j.isOverLimit = false, !j.sender.AwaitRoom(limit)
+	}
+	return !j.isOverLimit
+}
+
+// resume lets a serial client's next bytes start a new job, after a lost one.
 func (j *jobs) resume() {
-	if j.serial && j.sender != nil {
-		j.discarding = false
+	if j.isSerial && j.sender != nil {
 		j.sender.Resume()
 	}
 }
 
-// status answers ESC h, or has the printer answer it.
-func (j *jobs) status(token stream.Token) {
-	if j.sender == nil {
-		j.client.send([]byte{statusReady})
-		return
-	}
-	if !j.lost.Swap(false) {
-		j.resume()
-		if !j.sender.Reserve(statusPatience) {
-			j.client.send([]byte{statusBusy})
-			return
-		}
-		if j.data(token); !j.serial || !j.discarding {
-			return
-		}
-		j.lost.Store(false)
-	}
-	j.client.send([]byte{statusPaperOut})
-	j.resume()
-}
-
-// skip notes a token that is not acted on.
-func (j *jobs) skip(token stream.Token) {
-	j.skipped = j.skipped || token.Kind == stream.Data && len(bytes.TrimSpace(token.Bytes)) > 0
-}
-
-// cutShort reports whether the printer has missed part of a job.
-func (j *jobs) cutShort() bool {
-	return j.sender != nil && (j.skipped || j.progress == stream.Open)
-}
-
 // holdsBlanks reports whether blank lines wait that can only be a paper feed.
-func (j *jobs) holdsBlanks() bool { return j.sender != nil && len(j.blanks) > 0 && !j.usesCard }
+func (j *jobs) holdsBlanks() bool { return j.sender != nil && len(j.blanks) > 0 && !j.usesCard.Load() }
 
 // patience returns how long a silence may last before release is due, or zero.
 func (j *jobs) patience() time.Duration {
@@ -149,24 +136,40 @@ func (j *jobs) patience() time.Duration {
 
 // release passes on whatever was held back in case it was the gateway's.
 func (j *jobs) release() {
-	if j.client.scanner.Release(); j.holdsBlanks() && j.client.active() {
-		j.start()
+	j.client.scanner.Release()
+	if j.holdsBlanks() {
+		j.startPrinting()
+	}
+}
+
+// cutShort loses the job that is coming, whose rest will not be read.
+func (j *jobs) cutShort(cause error) {
+	if j.sender != nil && (j.progress == stream.Open || j.isOverLimit) {
+		j.sender.Fail(cause)
+	}
+}
+
+func (j *jobs) close(stay printer.Stay) {
+	if j.sender != nil {
+		j.sender.Close(stay)
 	}
 }
 
 // Reply implements [printer.Client].
-func (j *jobs) Reply(b []byte) { j.client.send(b) }
+func (j *jobs) Reply(b []byte) {
+	if j.usesCard.Load() && time.Since(*j.lastTraffic.Load()) > lateReply {
+		j.client.log.Warn("late reply of the printer dropped", "bytes", len(b))
+		return
+	}
+	j.lastTraffic.Store(new(time.Now()))
+	j.client.sendPrinterReply(b, j.linesBefore.Load())
+}
 
-// Forwarded implements [printer.Client].
-func (j *jobs) Forwarded(n int) { j.client.server.cfg.Metrics.Forwarded(n) }
-
-// Failed implements [printer.Client].
-func (j *jobs) Failed(err error) {
-	j.client.server.cfg.Metrics.PrinterFailed()
-	j.client.log.Error("print job failed", "cause", err)
-	if j.serial {
-		j.lost.Store(true)
+// JobLost implements [printer.Client].
+func (j *jobs) JobLost() {
+	if j.isSerial {
+		j.hasLost.Store(true)
 	} else {
-		j.client.doom()
+		j.client.cutOff()
 	}
 }

@@ -83,10 +83,10 @@ func TestNothingWaitsForALineEnd(t *testing.T) {
 	}
 }
 
-func TestAPrinterThatIsDown(t *testing.T) {
+func TestAPrinterThatIsDownWithoutRetries(t *testing.T) {
 	r := start(t, setup{Config: Config{ApplName: "CGW", Printer: printer.TCP(deadAddress(t))}})
 	cardOnly := r.dial().send("\r\n" + askName + atrLine + "\r\n \r\n").expect(`"CGW"` + atrReply)
-	r.dial().send(label + serialLine).expectReset()
+	r.dial().send(label).expectReset()
 	r.dial().send("Hello").closeWrite().expectReset()
 	cardOnly.send(serialLine + "\n").closeWrite().expectEnd(serialReply)
 	assert.Equal(t, 2, r.metric("scard_printer_failures_total"))
@@ -136,7 +136,8 @@ func TestAStuckPrinterHoldsUpNeitherTheCardNorAStop(t *testing.T) {
 	t.Parallel()
 	accepted, release := make(chan struct{}), make(chan struct{})
 	defer close(release)
-	r := startPrinting(t, func(net.Conn) { close(accepted); <-release })
+	noteAccepted := sync.OnceFunc(func() { close(accepted) })
+	r := startPrinting(t, func(net.Conn) { noteAccepted(); <-release })
 	sender, failed := r.dial().send("CG 99999 99999 0 0 "), make(chan error)
 	go func() {
 		var err error
@@ -146,14 +147,13 @@ func TestAStuckPrinterHoldsUpNeitherTheCardNorAStop(t *testing.T) {
 		failed <- err
 	}()
 	<-accepted
-	queued := r.dial().send("~HS")
-	r.dial().send("\x1bh" + serialLine + closeLine).closeWrite().expectEnd("\x01" + serialReply)
+	r.dial().send("\x1bh" + serialLine + closeLine).closeWrite().expectEnd(serialReply + "\x01")
 	r.dial().send(strings.Repeat(serialLine, 100)).closeWrite().expectEnd(strings.Repeat(serialReply, 100))
 
 	r.cancel()
 	require.NoError(t, r.wait())
 	assert.Error(t, <-failed)
-	queued.expectReset()
+	assert.Equal(t, 1, r.metric("scard_printer_lost_jobs_total"))
 }
 
 func TestThePrintersRepliesStayOutOfFrames(t *testing.T) {

@@ -22,6 +22,7 @@ import (
 	"go.uber.org/goleak"
 
 	"scardgw/engine"
+	"scardgw/internal/printer"
 	"scardgw/internal/reader/chipdrive"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
@@ -100,9 +101,10 @@ func newEngine(line *sim.Line, cfg engine.Config) *engine.Engine {
 // listener or a serial device.
 type setup struct {
 	Config
-	engine     engine.Config
-	card       card.Config
-	openSerial func() (serialDevice, error)
+	engine      engine.Config
+	card        card.Config
+	openSerial  func() (serialDevice, error)
+	dialPrinter func(context.Context) (net.Conn, error)
 	// quiet records nothing, for runs that measure time or memory.
 	quiet bool
 }
@@ -111,6 +113,7 @@ type rig struct {
 	t        testing.TB
 	addr     string
 	line     *sim.Line
+	card     card.Config
 	engine   *engine.Engine
 	registry *metrics.Registry
 	log      text
@@ -129,7 +132,8 @@ func start(t testing.TB, s setup) *rig {
 	}
 	s.card.ATR, s.engine.Logger = card.ZebraATR(), s.Logger
 	r.line = sim.NewLine(simdrive.New(simdrive.Config{}), sim.Options{SkipSilence: true})
-	r.line.Insert(0, card.New(s.card))
+	r.card = s.card
+	r.swap()
 	r.engine = newEngine(r.line, s.engine)
 	s.Engine, s.Metrics = r.engine, r.registry.Reader("r", func() (bool, bool) { return true, true })
 	if s.Listeners == nil && s.Serial.Device == "" {
@@ -137,6 +141,9 @@ func start(t testing.TB, s setup) *rig {
 	}
 	if s.Listeners != nil {
 		r.addr = s.Listeners[0].Addr().String()
+	}
+	if s.dialPrinter != nil {
+		s.Printer = printer.Network("pipe", s.dialPrinter)
 	}
 	server := New(s.Config)
 	if s.openSerial != nil {

@@ -9,6 +9,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/printer"
 	"scardgw/internal/serialport"
 	"scardgw/internal/stream"
 )
@@ -78,29 +79,35 @@ type frontEnd struct {
 // converseSerial returns nil at a stop, or else why the port must be reopened.
 func (s *Server) converseSerial(ctx context.Context, port serialDevice) error {
 	f := &frontEnd{port: port, byteTime: serialport.ByteTime(s.cfg.Serial.Mode)}
-	f.client = s.newClient(ctx, engine.Peer{Name: s.cfg.Serial.Device}, f)
-	f.jobs.serial = true
+	name := s.cfg.Serial.Device
+	j := s.newJobs(name, name)
+	j.isSerial = true
+	f.client = s.newClient(ctx, engine.Peer{Name: name}, f, j, serialTick+2*f.byteTime)
 	port.SetWriteTimeout(time.Hour) // write sets the bound, on every system
-	defer f.leave()
+	defer j.close(printer.StayNot)
+	defer f.leaveCard()
 
 	buf := make([]byte, serialport.Queue)
 	heard, quiet := time.Now(), time.Duration(0)
 	for ctx.Err() == nil {
-		if f.deaf.Load() {
+		if f.isGone.Load() {
 			return errors.New("a reply could not be written")
 		}
+		began := time.Now()
 		n, err := port.Read(buf)
-		switch {
+		switch took := time.Since(began); {
 		case errors.Is(err, fault.ErrParity):
-			f.damaged(buf, n)
+			f.receive(max(1, n), took, func() { f.takeDamaged(buf, n) })
 		case err != nil:
+			f.markGone(false)
 			return err
 		case n > 0:
-			f.scanner.Scan(buf[:n])
+			f.receive(n, took, func() { f.scanner.Scan(buf[:n]) })
 		default:
+			f.receive(0, took, func() {})
 			before := quiet
 			quiet = time.Since(heard)
-			f.silence(before, quiet)
+			f.actOnSilence(before, quiet)
 			continue
 		}
 		heard, quiet = time.Now(), 0
@@ -108,21 +115,21 @@ func (s *Server) converseSerial(ctx context.Context, port serialDevice) error {
 	return nil
 }
 
-// damaged takes buf[:n] and the rest of its burst as untrustworthy. The system
+// takeDamaged takes buf[:n] and the rest of its burst as untrustworthy. The system
 // counts an error when it happens, which may be before the byte is read.
-func (f *frontEnd) damaged(buf []byte, n int) {
-	for more := n; more > 0 && n < len(buf) && f.active(); n += more {
+func (f *frontEnd) takeDamaged(buf []byte, n int) {
+	for more := n; more > 0 && n < len(buf) && f.isReading(); n += more {
 		more, _ = f.port.Read(buf[n:]) // a lost device fails the next read too
 	}
 	f.server.refusals.warn(f.log, "damaged input on the serial front end",
 		"cause", "parity, framing or overrun error; check --serial-baud and --serial-framing")
-	f.jobs.damaged = true
+	f.jobs.isDamaged = true
 	f.scanner.Damaged(buf[:n])
-	f.jobs.damaged = false
+	f.jobs.isDamaged = false
 }
 
-// silence acts on each limit that the silence has passed since it was last seen.
-func (f *frontEnd) silence(before, now time.Duration) {
+// actOnSilence acts on each limit that the silence has passed since it was last seen.
+func (f *frontEnd) actOnSilence(before, now time.Duration) {
 	passed := func(limit time.Duration) bool { return before < limit && limit <= now }
 	if passed(f.jobs.patience()) {
 		f.jobs.release()
@@ -152,3 +159,6 @@ func (f *frontEnd) write(b []byte) error {
 
 // interrupt has nothing to do, because every read ends within serialTick.
 func (*frontEnd) interrupt() {}
+
+// probe cannot tell, because a serial line never hangs up.
+func (*frontEnd) probe() error { return nil }

@@ -171,5 +171,5 @@ func TestASerialClientLearnsOfALostJobFromItsStatus(t *testing.T) {
 	assert.Equal(t, label+"\x1bh", printed.String())
 
 	_, socket = startSerial(t, Config{Printer: printer.TCP(deadAddress(t))})
-	socket.plug(t, "").send("\x1bh").expect("\x02").send(label + "\x1bh\x1bh" + atrLine).expect("\x02\x02" + atrReply)
+	socket.plug(t, "").send("\x1bh").expect("\x02").send(label + "\x1bh\x1bh").expect("\x02\x02").send(atrLine).expect(atrReply)
 }

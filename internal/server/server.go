@@ -1,8 +1,11 @@
 // Package server takes clients' bytes from listeners and a serial port, runs
 // their S-CARD lines on one engine, and passes the rest on to a printer.
 //
-// Each client has one goroutine, which reads a line, runs it and writes the
-// reply. So replies keep their order, and a client can only delay itself.
+// A client's input is read all the time, whatever the card and the printer are
+// doing. That is how the gateway knows when a line came, which card was in then,
+// and when the client left. Card lines go into the client's own queue, which a
+// second goroutine runs in order, and print data goes into the printer's. Reading
+// pauses only while one of those is full.
 package server
 
 import (
@@ -15,6 +18,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.bug.st/serial"
@@ -51,9 +55,11 @@ type Config struct {
 	// Printer takes what is not the gateway's. If it is nil, that is dropped.
 	// Servers may share one; the caller closes it after Serve.
 	Printer *printer.Printer
+	// PrinterRetry is how long a job is kept for a printer that is down.
+	PrinterRetry time.Duration
 	// ApplName answers getvar "appl.name". Empty leaves that to the printer.
 	ApplName string
-	// Limit caps the connections. Nil means DefaultMaxConnections for this server.
+	// Limit caps the connections and the print queues. Nil means DefaultMaxConnections for this server.
 	Limit   *Limit
 	Metrics *metrics.Reader
 	// Observe is told of each command, from any goroutine. It must not block.
@@ -72,8 +78,12 @@ type Server struct {
 	cfg        Config
 	refusals   logBudget
 	openSerial func() (serialDevice, error)
-	printing   context.Context // ends printerGrace after the stop
 	clients    sync.WaitGroup
+
+	printing      context.Context // ends printerGrace after the stop
+	stopPrinting  context.CancelCauseFunc
+	intake        *printer.Intake // nil without a printer
+	printerFaults atomic.Uint32   // the fault bits of the printer's last answer to ESC h
 }
 
 // New returns a server. Nothing happens before Serve.
@@ -86,9 +96,24 @@ func New(cfg Config) *Server {
 	if cfg.Observe == nil {
 		cfg.Observe = func(Outcome) {}
 	}
-	return &Server{cfg: cfg, openSerial: func() (serialDevice, error) {
+	s := &Server{cfg: cfg, openSerial: func() (serialDevice, error) {
 		return serialport.Open(cfg.Serial.Device, cfg.Serial.Mode)
 	}}
+	s.printing, s.stopPrinting = context.WithCancelCause(context.Background())
+	if cfg.Printer != nil {
+		s.intake = cfg.Printer.NewIntake(s.printing, printer.IntakeConfig{
+			Retry: cfg.PrinterRetry, Memory: &cfg.Limit.printMemory, Metrics: cfg.Metrics, Logger: cfg.Logger,
+		})
+	}
+	return s
+}
+
+// PrintState describes this server's jobs. Without a printer it is zero.
+func (s *Server) PrintState() printer.State {
+	if s.intake == nil {
+		return printer.State{}
+	}
+	return s.intake.State()
 }
 
 // Serve runs until ctx ends, and then returns nil, or until a listener is closed
@@ -97,9 +122,7 @@ func New(cfg Config) *Server {
 func (s *Server) Serve(ctx context.Context) error {
 	serving, stop := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer stop(errStopping)
-	printing, stopPrinting := context.WithCancelCause(context.WithoutCancel(ctx))
-	defer stopPrinting(errStopping)
-	s.printing = printing
+	defer s.stopPrinting(errStopping)
 
 	if s.cfg.Serial.Device != "" {
 		s.clients.Go(func() { s.serveSerial(serving) })
@@ -117,9 +140,12 @@ func (s *Server) Serve(ctx context.Context) error {
 	for _, listener := range s.cfg.Listeners {
 		_ = listener.Close()
 	}
-	grace := time.AfterFunc(printerGrace, func() { stopPrinting(errStopping) })
+	grace := time.AfterFunc(printerGrace, func() { s.stopPrinting(errStopping) })
 	defer grace.Stop()
 	s.clients.Wait()
+	if s.intake != nil {
+		s.intake.Close()
+	}
 	return err
 }
 
@@ -148,7 +174,8 @@ func (s *Server) admit(ctx context.Context, conn net.Conn) {
 	case !s.cfg.Limit.take():
 		s.refuse(name, metrics.RefusedConnections, fmt.Errorf("%d connections are open; see --max-connections", s.cfg.Limit.size()))
 	default:
-		s.clients.Go(func() { s.serveConn(ctx, conn) })
+		j := s.newJobs(name, remoteIP(conn).String())
+		s.clients.Go(func() { s.serveConn(ctx, conn, j) })
 		return
 	}
 	reset(conn)

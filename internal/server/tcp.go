@@ -5,11 +5,14 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"time"
 
 	"scardgw/engine"
+	"scardgw/internal/printer"
+	"scardgw/internal/stream"
 	"scardgw/metrics"
 )
 
@@ -18,10 +21,17 @@ const (
 	// sendBuffer is small, so that a client that does not read is soon noticed.
 	sendBuffer = 32 << 10
 	// The read buffer grows only for a client that fills it.
-	leastRead, mostRead = 2 << 10, 128 << 10
+	leastRead, mostRead = 2 << 10, 64 << 10
 	// At a stop, input is read and dropped until it pauses or for drainLimit.
 	drainPause, drainLimit = 250 * time.Millisecond, time.Second
+	// batchGap is the longest pause between the parts of one write.
+	batchGap = 20 * time.Millisecond
+	// textBlockEndsAfter is the silence after which an S-CARD line is a command
+	// again, in a block of text whose end word has not come.
+	textBlockEndsAfter = 5 * time.Second
 )
+
+var errLeftUnread = errors.New("the connection ended before the whole job was read")
 
 // connection is a client on a listener.
 type connection struct {
@@ -30,12 +40,14 @@ type connection struct {
 	conn  net.Conn // raw, or TLS over it
 	guard guard
 	buf   []byte
+	// mayEndTextBlock says that input has come since the last long silence.
+	mayEndTextBlock bool
 }
 
-// serveConn owns raw, and a place under the connection limit.
-func (s *Server) serveConn(ctx context.Context, raw net.Conn) {
+// serveConn owns raw, its jobs, and a place under the connection limit.
+func (s *Server) serveConn(ctx context.Context, raw net.Conn, j *jobs) {
 	s.cfg.Metrics.Connected()
-	conn, clean := s.converse(ctx, raw)
+	conn, clean := s.converse(ctx, raw, j)
 	// Whoever sees the close finds the place free.
 	s.cfg.Metrics.Disconnected()
 	s.cfg.Limit.give()
@@ -55,7 +67,7 @@ func reset(conn net.Conn) {
 }
 
 // converse serves a client to its end, and says how to close the connection.
-func (s *Server) converse(ctx context.Context, raw net.Conn) (conn net.Conn, clean bool) {
+func (s *Server) converse(ctx context.Context, raw net.Conn, j *jobs) (conn net.Conn, clean bool) {
 	name := raw.RemoteAddr().String()
 	if tcp, ok := raw.(*net.TCPConn); ok {
 		_ = tcp.SetWriteBuffer(sendBuffer) // without it, the limit is only later
@@ -65,10 +77,11 @@ func (s *Server) converse(ctx context.Context, raw net.Conn) (conn net.Conn, cle
 		if ctx.Err() == nil {
 			s.refuse(name, metrics.RefusedTLS, fmt.Errorf("TLS handshake: %w", err))
 		}
+		j.close(printer.StayNot)
 		return raw, true // a reset could destroy the alert that tells the client why
 	}
 	c := &connection{raw: raw, conn: conn, buf: make([]byte, leastRead)}
-	c.client = s.newClient(ctx, engine.Peer{Name: name, Identity: identity(conn), Gone: c.gone}, c)
+	c.client = s.newClient(ctx, engine.Peer{Name: name, Identity: identity(conn)}, c, j, batchGap)
 	c.log.Debug("client connected")
 	defer c.log.Debug("client disconnected")
 
@@ -81,14 +94,28 @@ func (s *Server) converse(ctx context.Context, raw net.Conn) (conn net.Conn, cle
 	if !keep() {
 		<-interrupted
 	}
-	c.leave()
-	if !ended && !c.doomed.Load() {
+	c.leaveCard()
+	switch {
+	case ended:
+	case c.hasLeft():
+		j.cutShort(errLeftUnread)
+	default:
 		c.drain()
-		if c.jobs.cutShort() {
-			c.jobs.Failed(errStopping)
-		}
+		j.cutShort(errStopping)
 	}
-	return conn, !c.doomed.Load()
+	j.close(c.stay())
+	return conn, !c.mustReset.Load()
+}
+
+// stay says how long the connection is kept for the printer.
+func (c *connection) stay() printer.Stay {
+	switch {
+	case c.hasLeft():
+		return printer.StayNot
+	case c.ctx.Err() != nil, c.server.cfg.PrinterRetry == 0:
+		return printer.StayToTheEnd // so that a reset can tell it of a lost job
+	}
+	return printer.StayIfServed
 }
 
 func (s *Server) handshake(ctx context.Context, raw net.Conn) (net.Conn, error) {
@@ -101,64 +128,83 @@ func (s *Server) handshake(ctx context.Context, raw net.Conn) (net.Conn, error) 
 	return conn, conn.HandshakeContext(ctx)
 }
 
-// read acts on the client's input, and reports whether it got to the end of it.
+// read sorts the client's input, and reports whether it got to the end of it.
 func (c *connection) read() (ended bool) {
-	for timed := false; ; {
+	for hasDeadline := false; ; {
 		// Only a change of deadline can undo an interrupt, so it comes first.
-		if patience := c.patience(); patience > 0 {
+		patience, afterSilence := c.nextSilence()
+		if patience > 0 {
 			_ = c.raw.SetReadDeadline(time.Now().Add(patience))
-			timed = true
-		} else if timed {
+		} else if hasDeadline {
 			_ = c.raw.SetReadDeadline(time.Time{})
-			timed = false
 		}
-		if !c.active() {
+		hasDeadline = patience > 0
+		if !c.isReading() || c.jobs.isOverLimit {
 			return false
 		}
+		began := time.Now()
 		n, err := c.conn.Read(c.buf)
-		c.take(c.buf[:n])
+		c.receive(n, time.Since(began), func() { c.take(c.buf[:n]) })
 		switch {
 		case err == nil:
+			c.mayEndTextBlock = true
 			if n == len(c.buf) && n < mostRead {
-				c.buf = make([]byte, 4*n)
+				c.buf = make([]byte, min(4*n, mostRead))
 			}
 		case !errors.Is(err, os.ErrDeadlineExceeded):
-			c.scanner.Scan(c.guard.release())
-			c.scanner.End()
-			c.jobs.release()
-			return c.active()
-		case len(c.guard.held) > 0:
-			c.scanner.Scan(c.guard.release())
-		default:
-			c.jobs.release()
+			c.endInput(err)
+			return true
+		case c.isReading():
+			afterSilence()
 		}
 	}
 }
 
-func (c *connection) patience() time.Duration {
-	if len(c.guard.held) > 0 {
-		return openingPatience
+// nextSilence returns how long a silence may go on before something is due, or zero.
+func (c *connection) nextSilence() (time.Duration, func()) {
+	switch patience := c.jobs.patience(); {
+	case len(c.guard.held) > 0:
+		return openingPatience, func() { c.scanner.Scan(c.guard.release()) }
+	case patience > 0:
+		return patience, c.jobs.release
+	case c.mayEndTextBlock && c.jobs.progress == stream.Open:
+		return max(time.Millisecond, textBlockEndsAfter-c.input.silence()), func() {
+			c.mayEndTextBlock = false
+			c.scanner.EndTextBlock()
+		}
 	}
-	return c.jobs.patience()
+	return 0, func() {}
+}
+
+func (c *connection) endInput(cause error) {
+	if !errors.Is(cause, io.EOF) {
+		c.markGone(c.lines.awaitsCardReply())
+	}
+	c.scanner.Scan(c.guard.release())
+	c.scanner.End()
+	c.jobs.release()
+	c.noteEndOfInput()
 }
 
 func (c *connection) take(b []byte) {
 	b, err := c.guard.check(b)
 	if err != nil {
 		c.server.refuse(c.name, metrics.RefusedHTTP, err)
-		c.doom()
+		c.cutOff()
 	}
 	c.scanner.Scan(b)
 }
 
-// drain reads what the client has queued, and runs none of it. To close with
-// unread input would be a reset, which can destroy the last reply.
+// drain follows a stop. It queues the print data that the client has sent, and
+// runs no line. To close with unread input would be a reset, which can destroy
+// the last reply.
 func (c *connection) drain() {
 	c.scanner.Scan(c.guard.release())
-	for limit := time.Now().Add(drainLimit); time.Now().Before(limit); {
+	for limit := time.Now().Add(drainLimit); c.jobs.hasRoom(0) && time.Now().Before(limit); {
 		_ = c.raw.SetReadDeadline(time.Now().Add(drainPause))
 		n, err := c.conn.Read(c.buf)
-		if c.scanner.Scan(c.buf[:n]); err != nil {
+		c.take(c.buf[:n])
+		if err != nil {
 			return
 		}
 	}
@@ -174,19 +220,10 @@ func (c *connection) write(b []byte) error {
 
 func (c *connection) interrupt() { _ = c.raw.SetReadDeadline(time.Now()) }
 
-// gone asks the system whether the client has reset the connection. One that
+// probe asks the system whether the client has reset the connection. One that
 // has only closed may still be reading, as after "printf | nc".
-func (c *connection) gone() bool {
-	if c.deaf.Load() {
-		return true
-	}
-	if !c.writing.TryLock() {
-		return false
-	}
-	defer c.writing.Unlock()
+func (c *connection) probe() error {
 	_ = c.raw.SetWriteDeadline(time.Now().Add(writeTimeout))
-	if _, err := c.raw.Write(nil); err != nil {
-		c.deaf.Store(true)
-	}
-	return c.deaf.Load()
+	_, err := c.raw.Write(nil)
+	return err
 }

@@ -12,6 +12,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/carddata/explain"
+	"scardgw/internal/printer"
 	"scardgw/internal/server"
 	"scardgw/scard"
 )
@@ -45,6 +46,7 @@ type readerView struct {
 	engine.State
 	Name     string
 	Facts    []explain.Fact
+	Printing printer.State
 	Commands uint64
 	Errors   []nakCount
 	History  []commandView
@@ -88,6 +90,9 @@ func (s *site) page(w http.ResponseWriter, _ *http.Request) {
 func (r *Reader) view(now time.Time) readerView {
 	tally := r.snapshot()
 	view := readerView{State: r.state(), Name: r.name, Commands: tally.commands, Errors: tally.errors()}
+	if r.Printing != nil {
+		view.Printing = r.Printing()
+	}
 	if len(view.ATR) > 0 {
 		view.Facts = facts(view.ATR)
 	}

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"scardgw/engine"
+	"scardgw/internal/printer"
 	"scardgw/internal/server"
 	"scardgw/scard"
 )
@@ -13,6 +14,9 @@ const historyLen = 16
 
 // Reader is what the listener knows of one reader. It is safe for concurrent use.
 type Reader struct {
+	// Printing, if set before the listener starts, describes the reader's print jobs.
+	Printing func() printer.State
+
 	name  string
 	state func() engine.State
 
