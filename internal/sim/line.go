@@ -119,7 +119,7 @@ func (l *Line) disturb(dir Direction, message []byte) (arrives []byte, flipped i
 
 // fromHost runs the reader on a message. The line is locked.
 func (l *Line) fromHost(p *Port, message []byte) {
-	at, written := time.Now(), len(message)
+	at, written := l.nextTick(time.Now(), l.opts.SendFrame), len(message)
 	message, flipped := l.disturb(ToReader, message)
 	for i, value := range message {
 		// A repetition takes no time: only the host can keep its own wire busy.
@@ -173,6 +173,14 @@ func (o *Output) idle() time.Time {
 		return later(o.now, queue[len(queue)-1].arrives)
 	}
 	return o.now
+}
+
+// nextTick rounds t up to a multiple of interval, if there is one.
+func (l *Line) nextTick(t time.Time, interval time.Duration) time.Time {
+	if interval <= 0 {
+		return t
+	}
+	return l.epoch.Add(t.Sub(l.epoch).Truncate(interval) + interval)
 }
 
 func later(a, b time.Time) time.Time {

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"runtime"
 	"slices"
 	"time"
 
@@ -93,21 +94,39 @@ func (p *Port) Read(b []byte) (int, error) {
 		if wait <= 0 {
 			return n, parity
 		}
-		timer := time.NewTimer(wait)
-		select {
-		case <-timer.C:
-		case <-p.line.wake:
-			timer.Stop()
+		p.line.sleep(wait)
+	}
+}
+
+// sleep returns after d, or sooner if something has happened on the line.
+func (l *Line) sleep(d time.Duration) {
+	if l.opts.BusyWait {
+		const timerError = 2 * time.Millisecond
+		if d <= timerError {
+			runtime.Gosched()
+			return
 		}
+		d -= timerError
+	}
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-l.wake:
 	}
 }
 
 func (p *Port) take(b []byte, now time.Time) (n int, parity error) {
 	l := p.line
-	for ; n < len(b) && n < len(l.queue) && !l.delivery(l.queue[n]).After(now); n++ {
-		b[n] = l.queue[n].value
-		if p.garbles(l.queue[n]) {
-			b[n] = 0
+	for n < len(b) && n < len(l.queue) && !l.delivery(l.queue[n]).After(now) {
+		n++
+	}
+	arrived := l.queue[:n]
+	isPacketDamaged := l.opts.DamagesPacket && slices.ContainsFunc(arrived, p.garbles)
+	for i, in := range arrived {
+		b[i] = in.value
+		if isPacketDamaged || p.garbles(in) {
+			b[i] = 0
 			if !l.opts.HideParity {
 				parity = fault.ErrParity
 			}
@@ -144,10 +163,4 @@ func (p *Port) nextWait(start, now time.Time) time.Duration {
 }
 
 // delivery is when the host can read a byte.
-func (l *Line) delivery(b inFlight) time.Time {
-	burst := l.opts.Burst
-	if burst <= 0 {
-		return b.arrives
-	}
-	return l.epoch.Add(b.arrives.Sub(l.epoch).Truncate(burst) + burst)
-}
+func (l *Line) delivery(b inFlight) time.Time { return l.nextTick(b.arrives, l.opts.Burst) }

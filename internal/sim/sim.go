@@ -80,6 +80,15 @@ type Options struct {
 	// HideParity delivers a byte with bad parity as 00 with no error, like a
 	// system that does not count line errors.
 	HideParity bool
+	// DamagesPacket has one byte with bad parity damage all that are delivered
+	// with it, as a PL2303 flags a whole USB packet.
+	DamagesPacket bool
+	// SendFrame lets a write of the host start only at this interval, as an adapter
+	// does that gets its data once in each USB frame.
+	SendFrame time.Duration
+	// BusyWait delivers on time to the microsecond, where a timer would be up to a
+	// millisecond late. It is for benchmarks, and hangs under testing/synctest.
+	BusyWait bool
 	// Mishaps decides the fate of each message. Nil means none.
 	Mishaps Mishaps
 }

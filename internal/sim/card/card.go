@@ -51,6 +51,7 @@ type Config struct {
 	PPS        PPSHabit
 	Think      time.Duration // time over each command, won by WTX or NULL bytes
 	ByteWise   bool          // T=0: one byte at a time
+	OldAcks    bool          // T=0: it acknowledges with INS XOR 01 or FE, as the editions before 2006 allow
 	RefuseIFSD bool          // T=1: it does not know S(IFS)
 
 	// App answers APDUs in place of the demo application.

@@ -99,11 +99,8 @@ func (p *Processor) receiveT0(c Char) ([]Answer, error) {
 		return say(0x6D, 0x00), nil
 	}
 	if !sendsData(ins) && len(tpdu) < 5+int(tpdu[4]) {
-		switch {
-		case p.cfg.ByteWise:
-			return say(^ins), nil
-		case len(tpdu) == 5:
-			return say(ins), nil
+		if p.cfg.ByteWise || len(tpdu) == 5 {
+			return say(p.ack(ins)), nil
 		}
 		return nil, nil
 	}
@@ -115,6 +112,17 @@ func (p *Processor) receiveT0(c Char) ([]Answer, error) {
 	return p.answerT0(ins, response), nil
 }
 
+// ack is the procedure byte that announces data.
+func (p *Processor) ack(ins byte) byte {
+	if p.cfg.ByteWise {
+		ins ^= 0xFF
+	}
+	if p.cfg.OldAcks {
+		ins ^= 0x01
+	}
+	return ins
+}
+
 // answerT0 frames a response, after NULL bytes for as long as the card thinks.
 func (p *Processor) answerT0(ins byte, response []byte) (answer []Answer) {
 	think, halfWait := p.cfg.Think, time.Duration(p.params.WI)*50*time.Millisecond
@@ -123,11 +131,8 @@ func (p *Processor) answerT0(ins byte, response []byte) (answer []Answer) {
 	}
 	var out []byte
 	for i, b := range response[:len(response)-2] {
-		switch {
-		case p.cfg.ByteWise:
-			out = append(out, ^ins)
-		case i == 0:
-			out = append(out, ins)
+		if p.cfg.ByteWise || i == 0 {
+			out = append(out, p.ack(ins))
 		}
 		out = append(out, b)
 	}

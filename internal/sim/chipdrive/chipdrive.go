@@ -9,16 +9,7 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/internal/sim"
-)
-
-// The identity bytes of the models.
-const (
-	Micro        = 0x61
-	Extern       = 0x84
-	Twin         = 0x88
-	Intern       = 0x90
-	KartenZwerg  = 0x80
-	KartenZwerg2 = 0x64
+	"scardgw/internal/sim/chip"
 )
 
 const (
@@ -26,33 +17,6 @@ const (
 	byteGap    = 50 * time.Millisecond
 	switchTime = 100 * time.Millisecond // it ignores the line this long after a change of rate
 )
-
-// RateHabit is how a reader takes the command for a higher rate.
-type RateHabit uint8
-
-// Higher rates are known from one driver only, so readers may differ.
-const (
-	RateFollows  RateHabit = iota
-	RateIgnores            // no acknowledgement
-	RateAcksOnly           // it acknowledges, and stays at its rate
-)
-
-// InverseHabit is what becomes of an inverse card's ATR at even parity.
-type InverseHabit uint8
-
-// At odd parity it always arrives, raw.
-const (
-	InverseGarbled InverseHabit = iota // each byte has a parity error
-	InverseSilent
-	InverseRaw
-)
-
-// Config describes a reader. The zero value is a CHIPDRIVE micro.
-type Config struct {
-	Model   byte
-	Rate    RateHabit
-	Inverse InverseHabit
-}
 
 // Reader is a [sim.Reader].
 type Reader struct {
@@ -64,6 +28,7 @@ type Reader struct {
 	led  bool
 
 	lastByteAt time.Time
+	chipClock  time.Time // the time for a chip, which runs on during a write
 	busyUntil  time.Time
 	outOfStep  bool   // it ignores bytes until the line has rested
 	command    []byte // so far
@@ -75,6 +40,10 @@ type slot struct {
 	changed bool
 	powered bool
 	memory  memory
+
+	// Since power-on:
+	wasReset   bool
+	wasWritten bool // over I2C
 }
 
 // New returns a reader with empty slots.
@@ -94,7 +63,9 @@ func (r *Reader) Powered(slot int) bool { return r.slots[slot].powered }
 // Framing returns the reader's present line setting.
 func (r *Reader) Framing() sim.Framing { return r.framing(r.odd) }
 
-func (r *Reader) hasNoParity() bool { return r.cfg.Model == KartenZwerg || r.cfg.Model == KartenZwerg2 }
+func (r *Reader) hasNoParity() bool {
+	return r.cfg.Model == KartenZwerg || r.cfg.Model == KartenZwerg2 && !r.cfg.Zwerg2At8E2
+}
 
 func (r *Reader) framing(odd bool) sim.Framing {
 	switch {
@@ -126,13 +97,26 @@ func (r *Reader) Insert(index int, card sim.Card, out *sim.Output) {
 		out.Cancel()
 	}
 	s.card, s.changed = card, true
+	r.fitChip(card)
+}
+
+// fitChip gives a memory chip the behaviour that the Config asks for.
+func (r *Reader) fitChip(card sim.Card) {
+	switch c := card.(type) {
+	case *chip.TwoWire:
+		c.HeaderOnly = c.HeaderOnly || r.cfg.HeaderOnly
+	case *chip.I2C:
+		if r.cfg.AcksBeforeWritten {
+			c.WriteTime, c.Now = programTime, func() time.Time { return r.chipClock }
+		}
+	}
 }
 
 func (s *slot) powerOff() {
 	if s.card != nil {
 		s.card.PowerOff()
 	}
-	s.powered, s.memory = false, memory{}
+	*s = slot{card: s.card, changed: s.changed}
 }
 
 // Receive implements [sim.Reader].
@@ -140,7 +124,7 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 	if b.At.Sub(r.lastByteAt) > byteGap {
 		r.outOfStep, r.command, r.pass.left, r.pass.preamble = false, nil, 0, nil
 	}
-	r.lastByteAt = b.At
+	r.lastByteAt, r.chipClock = b.At, b.At
 	r.outOfStep = r.outOfStep || !r.hears(b)
 	if r.outOfStep {
 		return

@@ -89,14 +89,14 @@ func (r *Reader) run(s *slot, body []byte, last sim.Byte, out *sim.Output) bool 
 		if r.hasNoParity() || last.Framing != r.framing(false) {
 			return false
 		}
-		r.odd = body[1] == 0x80
-		r.reply(out)
+		r.changeParity(body[1] == 0x80, out)
 		return true
 	}
 	switch {
 	case last.Framing != r.Framing():
 		return false
 	case is(0xA0, 0x6F, 0x00, 0x05), is(0x80, 0x6F, 0x00, 0x05):
+		r.busyUntil = last.At.Add(r.cfg.ResetTime)
 		r.reset(s, body[0] == 0x80, out)
 		return true
 	case is(0x6F, body[min(1, len(body)-1)], 0x05):
@@ -149,6 +149,12 @@ func (s *slot) status() byte {
 	return status
 }
 
+func (r *Reader) changeParity(odd bool, out *sim.Output) {
+	acksAtOdd := r.cfg.ParityAck == AckAtNew && odd || r.cfg.ParityAck == AckAtOld && r.odd
+	r.odd = odd
+	out.Send(r.framing(acksAtOdd), 0x01)
+}
+
 var bauds = map[[4]byte]int{
 	{0x0B, 0x56, 0x02, 0x08}: 9600, {0x07, 0x5A, 0x01, 0x08}: 14400, {0x05, 0x58, 0x02, 0x08}: 19200,
 	{0x03, 0x5E, 0x00, 0x08}: 28800, {0x02, 0x5F, 0x00, 0x08}: 38400, {0x01, 0x5C, 0x00, 0x08}: 57600,
@@ -157,11 +163,12 @@ var bauds = map[[4]byte]int{
 
 func (r *Reader) changeRate(body []byte, last sim.Byte, out *sim.Output) bool {
 	baud, ok := bauds[[4]byte(body[1:])]
-	if !ok || r.hasNoParity() || r.cfg.Rate == RateIgnores {
+	ignores := r.cfg.Rate == RateIgnores || r.cfg.Rate == RateUpTo57600 && baud > 57600
+	if !ok || r.hasNoParity() || ignores {
 		return false
 	}
 	r.reply(out)
-	if r.cfg.Rate == RateFollows {
+	if r.cfg.Rate != RateAcksOnly {
 		r.baud, r.busyUntil = baud, last.At.Add(switchTime)
 	}
 	return true

@@ -2,15 +2,9 @@ package chipdrive
 
 import (
 	"bytes"
-	"time"
 
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
-)
-
-const (
-	programTime = 5 * time.Millisecond  // for each byte, on a paced line
-	internRest  = 90 * time.Millisecond // an intern ignores the line this long after a write
 )
 
 // memory is a slot's state for memory cards. A power-off zeroes it. Like the
@@ -23,8 +17,8 @@ type memory struct {
 	i2cRead  bool // an I2C read is open
 	i2cReady bool // and was ended, as it must be before an I2C write
 
-	write func(card sim.Card, low byte, data []byte) // nil until an address is set
-	low   byte                                       // it rolls over without a carry
+	write writer // nil until an address is set
+	low   byte   // it rolls over without a carry
 }
 
 func (m *memory) statusBits() byte {
@@ -96,17 +90,8 @@ func (r *Reader) runMemory(s *slot, body []byte, last sim.Byte, out *sim.Output)
 		if m.write == nil || count < r.fullWrite() && body[count+1] != 0x0F {
 			return false
 		}
-		m.write(s.poweredCard(), m.low, body[1:count+1])
-		m.low += byte(count)
-		var busy time.Duration
-		if last.Paced {
-			busy = time.Duration(count) * programTime
-		}
-		out.Delay(busy)
-		if r.cfg.Model == Intern {
-			r.busyUntil = last.At.Add(busy + internRest)
-		}
-	case !m.startRead(s.poweredCard(), body) && !m.startWrite(body):
+		r.writeData(s, body[1:count+1], last, out)
+	case !m.startRead(s.poweredCard(), body) && !r.startWrite(m, body):
 		return false
 	}
 	r.reply(out)
@@ -178,52 +163,4 @@ func sendI2C(card sim.Card, data ...byte) bool {
 		}
 	}
 	return acked
-}
-
-// startWrite runs body, if it is a command that says where data goes.
-func (m *memory) startWrite(body []byte) bool {
-	switch {
-	case fits(body, 0x72, 0x6E, unset, unset, 0x03, 0x0F):
-		*m = memory{low: body[2], write: byteByByte[*chip.TwoWire](body[3])}
-	case fits(body, 0x73, 0x67, 0x6E, unset, unset, 0x02, 0x0F):
-		*m = memory{low: body[3], write: byteByByte[*chip.ThreeWire](body[4])}
-	case m.i2cReady && fits(body, 0x7E, 0x66, 0x6E, unset, unset, unset, 0x0F):
-		m.low, m.write = body[3], overI2C(body[5] != 0, body[4])
-	case m.i2cReady && fits(body, 0x7F, 0x66, 0x6E, unset, unset, unset, 0x0F):
-		m.low, m.write = body[3], overI2C(true, body[5], body[4])
-	default:
-		return false
-	}
-	return true
-}
-
-// commanded is a chip whose commands have three bytes.
-type commanded interface {
-	Command(control, address, data byte) []byte
-}
-
-func byteByByte[Chip commanded](control byte) func(sim.Card, byte, []byte) {
-	return func(card sim.Card, low byte, data []byte) {
-		if c, ok := card.(Chip); ok {
-			for i, b := range data {
-				c.Command(control, low+byte(i), b)
-			}
-		}
-	}
-}
-
-// overI2C writes behind prefix, which is what precedes the low address byte. In
-// page mode a command is one write, which rolls over at the end of the chip's page.
-func overI2C(pageMode bool, prefix ...byte) func(sim.Card, byte, []byte) {
-	return func(card sim.Card, low byte, data []byte) {
-		eeprom, ok := card.(*chip.I2C)
-		size := 1
-		if pageMode {
-			size = len(data)
-		}
-		for i := 0; ok && i < len(data); i += size {
-			sendI2C(eeprom, bytes.Join([][]byte{prefix, {low + byte(i)}, data[i : i+size]}, nil)...)
-			eeprom.Stop()
-		}
-	}
 }

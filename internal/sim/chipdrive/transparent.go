@@ -53,7 +53,13 @@ func (r *Reader) reset(s *slot, activeHigh bool, out *sim.Output) {
 	if !ok || c.Config().ActiveHigh != activeHigh {
 		return
 	}
+	isFirst := !s.wasReset
+	s.wasReset = true
+	if isFirst && r.cfg.NeedsSecondReset {
+		return
+	}
 	out.Cancel()
+	out.Delay(r.cfg.ResetTime)
 	atr, gap := c.Reset(), c.Config().ATRGap
 	if r.baud != 9600 {
 		return
