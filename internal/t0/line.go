@@ -26,6 +26,9 @@ type Line struct {
 
 const (
 	null = 0x60
+	// vppBit in an acknowledgement asked for the programming voltage, until the 2006
+	// edition. So older cards send INS XOR 01 and INS XOR FE too.
+	vppBit = 0x01
 	// dataGap is the pause within which more of a card's data would come.
 	dataGap = 20 * time.Millisecond
 )
@@ -51,9 +54,9 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 			continue
 		case b&0xF0 == 0x60 || b&0xF0 == 0x90:
 			return l.finish(ctx, append(response, b), announcedExtra)
-		case b == ins^0xFF:
+		case b&^vppBit == ^ins&^vppBit:
 			step = min(step, 1)
-		case b != ins:
+		case b&^vppBit != ins&^vppBit:
 			// Not quoted: out of step, the byte may be the card's data.
 			return nil, errors.New("the card sent an invalid T=0 procedure byte")
 		}
