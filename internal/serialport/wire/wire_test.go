@@ -102,3 +102,32 @@ func TestEveryWaitIsBounded(t *testing.T) {
 		require.ErrorIs(t, line.Write([]byte{1}), fault.ErrUnreachable)
 	})
 }
+
+// slowPort notes when each write is done. Its third one is held up.
+type slowPort struct {
+	wire.Port
+	written []time.Time
+}
+
+func (p *slowPort) SetMode(*serial.Mode) error { return nil }
+
+func (p *slowPort) Write(b []byte) (int, error) {
+	if len(p.written) == 2 {
+		time.Sleep(5 * time.Millisecond)
+	}
+	p.written = append(p.written, time.Now())
+	return len(b), nil
+}
+
+func TestPacedBytesKeepTheirGapAfterALateOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const gap = 200 * time.Microsecond
+		port := &slowPort{}
+		line := wire.New(port)
+		require.NoError(t, line.SetMode(serial.Mode{BaudRate: 9600, Parity: serial.EvenParity, StopBits: serial.TwoStopBits}))
+		require.NoError(t, line.WritePaced(t.Context(), make([]byte, 5), gap))
+		for i, late := range []time.Duration{0, 5 * time.Millisecond, 0, 0} {
+			require.Equal(t, charTime+gap+late, port.written[i+1].Sub(port.written[i]))
+		}
+	})
+}
