@@ -1,5 +1,7 @@
 package engine
 
+// This file is the part of adapter that agrees on protocol and rate with a card.
+
 import (
 	"cmp"
 	"context"
@@ -12,125 +14,122 @@ import (
 	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
-	"scardgw/internal/t0"
 	"scardgw/internal/trace"
-	"scardgw/t1"
 )
 
-const (
-	maxSend = 255 // as Contacts.Send states
-	// rateCheckTime is for a T=1 card's first block at a negotiated rate.
-	rateCheckTime = 500 * time.Millisecond
-	// pauseError is how much longer than its guard time a character can take.
-	pauseError = 3 * time.Millisecond
-)
+// terms are what holds between the host and a card.
+type terms struct {
+	atr      iso7816.ATR
+	protocol iso7816.Protocol
+	rate     int
+	usedPPS  bool
+}
 
 // activate takes a card from no power to being ready for commands.
 func (a *adapter) activate(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	atr, err := a.identify(ctx, giveUp)
 	if errors.Is(err, activation.ErrRateRefused) && !a.known.staysAtBaseRate {
-		trace.Warn(ctx, "staying at 9600 bps with this card", slog.String("cause", err.Error()))
-		a.known.staysAtBaseRate = true
+		a.stayAtBaseRate(ctx, err)
 		atr, err = a.identify(ctx, giveUp)
 	}
 	if errors.Is(err, activation.ErrRateRefused) {
-		return nil, fmt.Errorf("%w: %w", ErrUnsupported, err)
+		err = fmt.Errorf("%w: %w", ErrUnsupported, err)
+	}
+	if errors.Is(err, ErrUnsupported) {
+		a.known.staysAtBaseRate = false // it did not help, and a lost message may have caused it
 	}
 	return atr, err
 }
 
-// identify finds out what kind of card is in, and starts it. Memory cards come
-// after the two commonest resets, so that processor cards lose no time to them.
-func (a *adapter) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
-	s := search{adapter: a, giveUp: giveUp, cause: errMute}
-	early, all := 2, resetRounds*resetWays
-	if len(a.contacts.Rates()) == 0 {
-		early, all = 0, 0
-	}
-	atr, err := s.run(ctx, early)
-	if lacksTS(err) && a.opts.Memory != nil { // a memory chip may stir the line
-		a.offSince = time.Time{}
-		header, err := a.opts.Memory.Reset(ctx)
-		if err == nil {
-			a.transmit, a.isMemoryCard, a.known.way = a.opts.Memory.Transmit, true, 0
-		}
-		if !errors.Is(err, ErrNoATR) {
-			return header, err
-		}
-	}
-	if errors.Is(err, ErrNoATR) {
-		atr, err = s.run(ctx, all)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return a.start(ctx, atr)
+func (a *adapter) stayAtBaseRate(ctx context.Context, cause error) {
+	activation.WarnBaseRate(ctx, cause)
+	a.known.staysAtBaseRate = true
 }
 
-// start agrees on protocol and rate with a card that has just sent its ATR.
+// start readies a card that has just sent its ATR.
 func (a *adapter) start(ctx context.Context, atr iso7816.ATR) ([]byte, error) {
-	protocol, rate, err := a.terms(atr)
-	if err != nil && atr.Specific != nil && atr.Specific.Changeable {
+	if !a.known.isProcessor {
+		activation.CheckVoltage(ctx, atr, iso7816.Class5V)
+	}
+	a.known.isProcessor, a.known.isMemory, a.lastWasMemory = true, false, false
+	t, err := a.agree(ctx, atr)
+	if errors.Is(err, ErrUnsupported) && atr.Specific != nil && atr.Specific.Changeable {
 		// A warm reset takes such a card to negotiable mode (7816-3, 6.3.1).
-		if warm, failed := a.listen(ctx); failed == nil {
-			atr = warm
-			protocol, rate, err = a.terms(atr)
+		warm, failure := a.listen(ctx, a.known.way, lateATRWait)
+		switch {
+		case failure == nil:
+			t, err = a.agree(ctx, warm)
+		case !errors.Is(failure, ErrNoATR):
+			err = failure
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	if atr.Specific == nil {
-		if rate, err = a.negotiate(ctx, atr, protocol); err != nil {
-			return nil, err
-		}
-	}
-	if err := a.contacts.SetRate(ctx, rate); errors.Is(err, ErrUnreachable) {
-		return nil, err
-	} else if err != nil {
-		return nil, fmt.Errorf("%w: %w", activation.ErrRateRefused, err)
-	}
-	trace.Step(ctx, "protocol chosen", slog.String("protocol", protocol.String()), slog.Int("rate", rate))
-	a.isRateUnproven = atr.Specific == nil && rate > iso7816.BaseRate
-
-	l := &cardLine{adapter: a, guard: atr.Guard(rate), blockWait: atr.BlockWait(rate)}
-	if protocol == iso7816.T0 {
-		line := t0.Line{Link: l, Wait: atr.WorkWait()}
-		a.transmit = func(ctx context.Context, apdu []byte) ([]byte, error) {
-			return t0.Transmit(ctx, line.Exchange, apdu)
-		}
-	} else if err := a.startT1(ctx, l, atr, rate); err != nil {
+	trace.Step(ctx, "protocol chosen", slog.String("protocol", t.protocol.String()), slog.Int("rate", t.rate))
+	a.isRateUnproven = t.usedPPS && t.rate > iso7816.BaseRate
+	if t.protocol == iso7816.T0 {
+		a.startT0(t)
+	} else if err := a.startT1(ctx, t); err != nil {
 		return nil, err
 	}
 	a.answeredAt = time.Now()
-	return atr.Raw, nil
+	return t.atr.Raw, nil
 }
 
-// terms returns the protocol to use, and the rate that holds without PPS.
-func (a *adapter) terms(atr iso7816.ATR) (iso7816.Protocol, int, error) {
+// agree brings card and reader to one protocol and rate.
+func (a *adapter) agree(ctx context.Context, atr iso7816.ATR) (terms, error) {
 	protocol, ok := atr.Choose()
 	if !ok {
-		return 0, 0, fmt.Errorf("%w: the card speaks %s", ErrUnsupported, protocol)
+		return terms{}, fmt.Errorf("%w: the card speaks %s", ErrUnsupported, protocol)
 	}
-	_, speed := atr.Initial()
-	rate, ok := speed.Match(a.contacts.Rates())
-	if !ok {
-		return 0, 0, fmt.Errorf("%w: the card is fixed at TA1 %02X (%d bps)", ErrUnsupported, byte(speed), speed.Rate())
+	if atr.Specific != nil {
+		return a.followFixedRate(ctx, atr, protocol)
 	}
-	return protocol, rate, nil
+	t := terms{atr: atr, protocol: protocol, rate: iso7816.BaseRate}
+	request := iso7816.PPS{Protocol: protocol, Speed: iso7816.DefaultSpeed}
+	if !a.known.staysAtBaseRate {
+		request.Speed, t.rate = atr.Speed.Fastest(a.usableRates(atr, protocol), a.opts.MaxBaud)
+	}
+	t.usedPPS = t.rate != iso7816.BaseRate || protocol != atr.Protocols[0]
+	if t.usedPPS {
+		speed, err := a.exchangePPS(ctx, atr, request)
+		if err != nil {
+			return t, err
+		}
+		if speed == iso7816.DefaultSpeed {
+			t.rate = iso7816.BaseRate
+		}
+	}
+	err := a.contacts.SetRate(ctx, t.rate)
+	if err != nil && !errors.Is(err, ErrUnreachable) {
+		err = fmt.Errorf("%w: %w", activation.ErrRateRefused, err)
+	}
+	return t, err
 }
 
-// negotiate sends a PPS request if one is of use, and returns the agreed rate.
-func (a *adapter) negotiate(ctx context.Context, atr iso7816.ATR, protocol iso7816.Protocol) (int, error) {
-	request, rate := iso7816.PPS{Protocol: protocol, Speed: iso7816.DefaultSpeed}, iso7816.BaseRate
-	if !a.known.staysAtBaseRate {
-		request.Speed, rate = atr.Speed.Fastest(a.usableRates(atr, protocol), a.opts.MaxBaud)
+// followFixedRate sets the reader to the rate of a card in specific mode.
+func (a *adapter) followFixedRate(ctx context.Context, atr iso7816.ATR, protocol iso7816.Protocol) (terms, error) {
+	_, speed := atr.Initial()
+	unsupported := fmt.Errorf("%w: the card is fixed at TA1 %02X (%d bps)", ErrUnsupported, byte(speed), speed.Rate())
+	rate, ok := speed.Match(a.contacts.Rates())
+	if !ok || a.known.staysAtBaseRate && rate != iso7816.BaseRate {
+		return terms{}, unsupported
 	}
-	if rate == iso7816.BaseRate && protocol == atr.Protocols[0] {
-		return rate, nil
+	err := a.contacts.SetRate(ctx, rate)
+	if err == nil || errors.Is(err, ErrUnreachable) {
+		return terms{atr: atr, protocol: protocol, rate: rate}, err
 	}
+	if atr.Specific.Changeable {
+		a.stayAtBaseRate(ctx, err)
+	}
+	return terms{}, fmt.Errorf("%w: %w", unsupported, err)
+}
+
+// exchangePPS sends a request, and returns the speed that then holds.
+func (a *adapter) exchangePPS(ctx context.Context, atr iso7816.ATR, request iso7816.PPS) (iso7816.Speed, error) {
 	trace.Step(ctx, "PPS request", trace.Hex("pps", request.Bytes()))
-	if err := a.contacts.Send(ctx, request.Bytes(), atr.Guard(iso7816.BaseRate)); err != nil {
+	if err := a.contacts.Send(ctx, request.Bytes(), widen(atr.Guard(iso7816.BaseRate))); err != nil {
 		return 0, err
 	}
 	response := make([]byte, iso7816.PPSLength(0xFF))
@@ -142,70 +141,19 @@ func (a *adapter) negotiate(ctx context.Context, atr iso7816.ATR, protocol iso78
 	if err != nil && !errors.Is(err, fault.ErrParity) {
 		return 0, err
 	}
-	speed, refused := request.Agreed(response[:n])
-	if refused != nil || err != nil {
-		return 0, errors.Join(fmt.Errorf("%w: %w", activation.ErrRateRefused, cmp.Or(err, refused)), a.awaitSilence(ctx, time.Millisecond))
+	speed, refusal := request.Agreed(response[:n])
+	if refusal == nil && err == nil {
+		return speed, nil
 	}
-	if speed == iso7816.DefaultSpeed {
-		rate = iso7816.BaseRate
-	}
-	return rate, nil
+	a.known.failedPPS = true
+	_, noise := a.awaitSilence(ctx, time.Millisecond)
+	return 0, errors.Join(fmt.Errorf("%w: %w", activation.ErrRateRefused, cmp.Or(err, refusal)), noise)
 }
 
-// usableRates leaves out those at which the pauses for a card's guard time would
+// usableRates leaves out those at which the pauses for a card's guard time could
 // outlast its character waiting time.
 func (a *adapter) usableRates(atr iso7816.ATR, protocol iso7816.Protocol) []int {
 	return slices.DeleteFunc(slices.Clone(a.contacts.Rates()), func(rate int) bool {
-		guard := atr.Guard(rate)
-		return protocol == iso7816.T1 && guard > 0 && atr.CharWait(rate) < guard+pauseError
+		return !terms{atr: atr, protocol: protocol, rate: rate}.toleratesLateBytes()
 	})
-}
-
-func (a *adapter) startT1(ctx context.Context, l *cardLine, atr iso7816.ATR, rate int) error {
-	conn := t1.New(l, t1.Config{
-		IFSC: atr.IFSC, CRC: atr.CRC, MaxBlock: maxSend,
-		BlockWait: atr.BlockWait(rate), CharWait: atr.CharWait(rate),
-	})
-	if a.isRateUnproven {
-		// Some cards agree to a rate that they cannot keep. T=1 can show that
-		// before a command is at stake.
-		ctx, cancel := context.WithTimeout(ctx, rateCheckTime+5*l.guard)
-		defer cancel()
-		if answered, err := conn.OfferIFSD(ctx); errors.Is(err, ErrUnreachable) {
-			return err
-		} else if !answered {
-			return fmt.Errorf("%w: the card is silent at %d bps", activation.ErrRateRefused, rate)
-		}
-		a.isRateUnproven = false
-	}
-	a.transmit = conn.Transmit
-	return nil
-}
-
-// cardLine is the contacts as T=0 and T=1 see them.
-type cardLine struct {
-	adapter   *adapter
-	guard     time.Duration
-	blockWait time.Duration
-	wasSilent bool // the card has let a whole block waiting time pass
-}
-
-// Send first makes sure that a silent card is still the same card, so that
-// recovery never talks to its successor.
-func (l *cardLine) Send(ctx context.Context, p []byte) error {
-	if l.wasSilent {
-		l.wasSilent = false
-		if presence, err := l.adapter.presence(ctx); err != nil {
-			return err
-		} else if presence != SameCard {
-			return errors.New("the card may have been pulled out")
-		}
-	}
-	return l.adapter.contacts.Send(ctx, p, l.guard)
-}
-
-func (l *cardLine) Receive(ctx context.Context, p []byte, wait time.Duration) (int, error) {
-	n, err := l.adapter.contacts.Receive(ctx, p, wait)
-	l.wasSilent = l.wasSilent || n == 0 && wait >= l.blockWait
-	return n, err
 }

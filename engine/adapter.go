@@ -62,25 +62,32 @@ const (
 
 // adapter runs ISO/IEC 7816-3 on contacts.
 type adapter struct {
-	contacts Contacts
-	opts     AdaptOptions
+	contacts    Contacts
+	opts        AdaptOptions
+	hasCardType bool // the operator has named a memory card
 
 	offSince   time.Time // zero while the contacts are, or may be, on
 	answeredAt time.Time // when a processor card last answered
 	foundAt    time.Time // when the reader last said that a card is in
 	// hasUnreportedChange says that a query outside Status saw the card change.
 	hasUnreportedChange bool
-	known               knownCard
-	transmit            func(ctx context.Context, apdu []byte) ([]byte, error) // nil until a reset
-	isMemoryCard        bool
-	isRateUnproven      bool // no command has yet worked at the negotiated rate
+	// lastWasMemory is the kind of the last card that answered. The next one is
+	// likely the same.
+	lastWasMemory  bool
+	known          knownCard
+	transmit       func(ctx context.Context, apdu []byte) ([]byte, error) // nil until a reset
+	isRateUnproven bool                                                   // no command has yet worked at the negotiated rate
 }
 
-// knownCard is what resets have taught about the card that is in.
+// knownCard is what the card that is in has shown so far.
 type knownCard struct {
-	way             resetWay
-	damagedATR      []byte // an ATR that was short or had a wrong TCK
-	staysAtBaseRate bool   // PPS or the higher rate failed
+	isProcessor, isMemory bool
+	way                   resetWay // the one to try first
+	damagedATR            []byte   // one that was short or had a wrong TCK
+	wholeATR              []byte   // one that was accepted, and that no spare byte followed
+	staysAtBaseRate       bool     // the card or the reader did not take a higher one
+	failedPPS             bool
+	failedCommand         bool
 }
 
 // Adapt makes a [Slot] of contacts.
@@ -166,14 +173,15 @@ func (a *adapter) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	}
 	response, err := a.transmit(ctx, apdu)
 	switch {
-	case err == nil && !a.isMemoryCard: // an empty slot reads like a blank memory card
+	case err == nil && !a.known.isMemory: // an empty slot reads like a blank memory card
 		a.answeredAt, a.isRateUnproven = time.Now(), false
 	case err != nil && !errors.Is(err, ErrBadAPDU):
 		a.known.staysAtBaseRate = a.known.staysAtBaseRate || a.isRateUnproven
+		a.known.failedCommand, a.known.wholeATR = true, nil
 		a.transmit, a.answeredAt = nil, time.Time{}
 		if !errors.Is(err, ErrUnreachable) {
 			// The card may still be talking, over the reader's next reply.
-			_ = a.awaitSilence(context.WithoutCancel(ctx), time.Millisecond) // the next command finds a failed port too
+			_, _ = a.awaitSilence(context.WithoutCancel(ctx), time.Millisecond) // the next command finds a failed port too
 		}
 	}
 	return response, err
@@ -187,7 +195,11 @@ func (a *adapter) PowerOff(ctx context.Context) error {
 }
 
 func (a *adapter) switchOff(ctx context.Context) error {
-	a.transmit, a.answeredAt, a.isMemoryCard, a.isRateUnproven = nil, time.Time{}, false, false
+	a.transmit, a.answeredAt, a.isRateUnproven = nil, time.Time{}, false
+	return a.cutPower(ctx)
+}
+
+func (a *adapter) cutPower(ctx context.Context) error {
 	if !a.offSince.IsZero() {
 		return nil
 	}
@@ -198,8 +210,9 @@ func (a *adapter) switchOff(ctx context.Context) error {
 	return nil
 }
 
+// cyclePower leaves the card on, after long enough without power for a cold reset.
 func (a *adapter) cyclePower(ctx context.Context) error {
-	if err := a.switchOff(ctx); err != nil {
+	if err := a.cutPower(ctx); err != nil {
 		return err
 	}
 	if err := wire.Sleep(ctx, iso7816.OffTime-time.Since(a.offSince)); err != nil {
@@ -209,17 +222,18 @@ func (a *adapter) cyclePower(ctx context.Context) error {
 	return a.contacts.SetPower(ctx, true)
 }
 
-// awaitSilence drops bytes from the card until it has been silent for wait.
-func (a *adapter) awaitSilence(ctx context.Context, wait time.Duration) error {
+// awaitSilence drops bytes from the card until it has been silent for wait, and
+// counts them.
+func (a *adapter) awaitSilence(ctx context.Context, wait time.Duration) (int, error) {
 	bounded, cancel := context.WithTimeout(ctx, max(maxUnaskedTalk, 4*wait))
 	defer cancel()
 	noise := make([]byte, 16*iso7816.MaxATR)
 	switch n, err := a.contacts.Receive(bounded, noise, wait); {
 	case n == len(noise), errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil:
-		return fmt.Errorf("%w: the card does not stop sending", ErrNoATR)
+		return n, fmt.Errorf("%w: the card does not stop sending", ErrNoATR)
 	case errors.Is(err, fault.ErrParity):
-		return nil
+		return n, nil
 	default:
-		return err
+		return n, err
 	}
 }

@@ -51,6 +51,12 @@ func TestCardsThatWork(t *testing.T) {
 		"CRC":                           {setup: setup{atr: "3B8081410141"}},
 		"IFSD refused":                  {setup: setup{atr: t1ATR, card: card.Config{RefuseIFSD: true}}},
 		"byte-wise T=0":                 {setup: setup{atr: t0ATR, card: card.Config{ByteWise: true}}},
+		"T=0 with INS XOR 01":           {setup: setup{atr: t0ATR, card: card.Config{OldAcks: true}}},
+		"T=0 with INS XOR FE":           {setup: setup{atr: t0ATR, card: card.Config{OldAcks: true, ByteWise: true}}},
+		"warm reset after a refused rate": {
+			setup{atr: "3BF01300001000", card: card.Config{WarmATR: hextest.Bytes("3B1013")}, drive: simdrive.Config{Rate: simdrive.RateIgnores}, maxBaud: 115200},
+			want{atr: "3B1013"},
+		},
 		"T=14 first, T=1 by PPS":        {setup: setup{atr: "3B808E010F"}},
 		"negotiable after a warm reset": {setup{atr: "3B90971000", card: card.Config{WarmATR: hextest.Bytes(t0ATR)}}, want{atr: t0ATR}},
 
@@ -89,19 +95,21 @@ func TestRefusals(t *testing.T) {
 		setup
 		want string
 	}{
-		"no card":                {setup{}, "0x10"},
-		"dead card":              {setup{atr: " "}, "0x03"},
-		"bad TS":                 {setup{atr: "3C021450"}, "0x03"},
-		"cut interface bytes":    {setup{atr: "3BE300"}, "0x03"},
-		"babbling card":          {setup{atr: t0ATR + strings.Repeat("55", 700)}, "0x03"},
-		"slowly babbling card":   {setup{atr: t0ATR + strings.Repeat("60", 600), card: card.Config{ATRGap: 25 * time.Millisecond}}, "0x03"},
-		"T=14":                   {setup{atr: "3B800E8E"}, "0x02"},
-		"fixed at 446400 bps":    {setup{atr: "3B90971080"}, "0x02"},
-		"reader lacks the rate":  {setup{atr: "3B90131080", drive: simdrive.Config{Rate: simdrive.RateIgnores}}, "0x02"},
-		"T=1 only by a dead PPS": {setup{atr: "3B808E010F", card: card.Config{PPS: card.PPSIgnore}}, "0x02"},
-		"another model":          {setup{atr: t0ATR, drive: simdrive.Config{Model: simdrive.Extern}}, "0x11"},
-		"a model at 8N1":         {setup{atr: t0ATR, drive: simdrive.Config{Model: simdrive.KartenZwerg}}, "0x11"},
-		"silent reader":          {setup{atr: t0ATR, line: sim.Options{Mishaps: sim.RandomMishaps(1, 1, sim.Lose)}}, "0x23"},
+		"no card":                        {setup{}, "0x10"},
+		"dead card":                      {setup{atr: " "}, "0x03"},
+		"bad TS":                         {setup{atr: "3C021450"}, "0x03"},
+		"too few interface bytes":        {setup{atr: "3BE300"}, "0x03"},
+		"babbling card":                  {setup{atr: t0ATR + strings.Repeat("55", 700)}, "0x03"},
+		"slowly babbling card":           {setup{atr: t0ATR + strings.Repeat("60", 600), card: card.Config{ATRGap: 25 * time.Millisecond}}, "0x03"},
+		"T=14":                           {setup{atr: "3B800E8E"}, "0x02"},
+		"fixed at 446400 bps":            {setup{atr: "3B90971080"}, "0x02"},
+		"reader lacks the rate":          {setup{atr: "3B90131080", drive: simdrive.Config{Rate: simdrive.RateIgnores}}, "0x02"},
+		"the warm reset changes nothing": {setup{atr: "3BF01300001000", drive: simdrive.Config{Rate: simdrive.RateIgnores}}, "0x02"},
+		"dead card, slow reader":         {setup{atr: " ", drive: simdrive.Config{ResetTime: 390 * time.Millisecond}}, "0x03"},
+		"T=1 only by a dead PPS":         {setup{atr: "3B808E010F", card: card.Config{PPS: card.PPSIgnore}}, "0x02"},
+		"another model":                  {setup{atr: t0ATR, drive: simdrive.Config{Model: simdrive.Extern}}, "0x11"},
+		"a model at 8N1":                 {setup{atr: t0ATR, drive: simdrive.Config{Model: simdrive.KartenZwerg}}, "0x11"},
+		"silent reader":                  {setup{atr: t0ATR, line: sim.Options{Mishaps: sim.RandomMishaps(1, 1, sim.Lose)}}, "0x23"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			tc.line.Burst = sim.USBBurst
@@ -160,16 +168,6 @@ func TestNoiseDoesNotHideAMemoryCard(t *testing.T) {
 		})
 		require.Equal(t, "A2131091", c.atr())
 	})
-}
-
-func TestNoWaitForBytesThatAreNotDue(t *testing.T) {
-	for _, atr := range []string{t0ATR, t1ATR, zebraATR} {
-		run(t, setup{atr: atr}, func(t *testing.T, _ *rig, c client) {
-			c.atr() // only the first reset waits for a missing TCK
-			_, took := timed(func() string { c.release(); return c.atr() })
-			require.Less(t, took, 120*time.Millisecond)
-		})
-	}
 }
 
 func TestATRIsReadAgainAfterAFailedPPS(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/bits"
+	"slices"
 	"time"
 
 	"scardgw/internal/fault"
@@ -79,8 +80,18 @@ func (r *Reader) exchange(ctx context.Context, slot byte, command []byte, n int)
 		trace.Bytes(ctx, "reader reply", nil, reply[:n])
 		return reply[:n], nil
 	}
-	if _, err := r.line.Drain(ctx, commandGap); err != nil {
+	// The parity command's acknowledgement may come at the other parity, and then
+	// reads as 00. So do an inverse card's bytes at even parity, but not alone.
+	mayBeAck := reply[0] <= 0x01
+	if mayBeAck && slices.Equal(command, parityCommand(true)) {
+		return nil, nil
+	}
+	following, err := r.line.Drain(ctx, commandGap)
+	switch {
+	case err != nil:
 		return nil, err
+	case mayBeAck && following == 0 && slices.Equal(command, parityCommand(false)):
+		return nil, nil
 	}
 	return nil, errGarbled
 }

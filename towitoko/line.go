@@ -105,9 +105,12 @@ func (r *Reader) setRate(ctx context.Context, bps int) error {
 // tryRate asks for a rate, and then finds out where the reader is: it may have
 // followed though its acknowledgement was lost, or the other way round.
 func (r *Reader) tryRate(ctx context.Context, to rate) error {
-	old := r.rate
+	likely, other := to.bps, r.rate
 	_, err := r.exchange(ctx, 0, []byte{0x6E, to.q, to.q ^ 0x5D, to.r, 0x08}, 0)
-	if err != nil && !errors.Is(err, errNoReply) {
+	switch {
+	case errors.Is(err, errNoReply):
+		likely, other = other, likely
+	case err != nil:
 		return err
 	}
 	if err := r.line.SetMode(r.wiring.mode(to.bps, false)); err != nil {
@@ -116,7 +119,7 @@ func (r *Reader) tryRate(ctx context.Context, to rate) error {
 	if err := wire.Sleep(ctx, rateSwitchTime); err != nil {
 		return err
 	}
-	for _, bps := range []int{to.bps, old, to.bps, old} {
+	for _, bps := range []int{likely, other, likely, other} {
 		err = r.probe(ctx, lineState{wiring: r.wiring, rate: bps})
 		if !errors.Is(err, errNoReply) {
 			break

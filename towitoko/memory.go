@@ -25,6 +25,9 @@ const (
 
 	maxRead      = 15
 	readAttempts = 3
+	// i2cWriteTime is how long a slow I2C chip ignores the bus after a write. The
+	// reader may acknowledge the write before that.
+	i2cWriteTime = 10 * time.Millisecond
 	// internPause is what a CHIPDRIVE intern needs after a write.
 	internPause = 90 * time.Millisecond
 )
@@ -67,7 +70,7 @@ func (s *Slot) WriteMemory(ctx context.Context, m Memory, addr int, data []byte)
 		err = s.primeI2C(ctx, m)
 	}
 	if err == nil {
-		err = s.program(ctx, m.writeTo(addr, data))
+		err = s.program(ctx, m, m.writeTo(addr, data))
 	}
 	if err != nil {
 		return fmt.Errorf("writing at %04X: %w", addr, s.classifyFailure(ctx, err))
@@ -82,7 +85,7 @@ func (s *Slot) WriteMemory(ctx context.Context, m Memory, addr int, data []byte)
 func (s *Slot) PresentCode(ctx context.Context, m Memory, counter byte, code []byte) error {
 	steps, err := m.codeEntry(counter, code)
 	if err == nil {
-		err = s.program(ctx, steps)
+		err = s.program(ctx, m, steps)
 	}
 	if err != nil {
 		return fmt.Errorf("presenting the code: %w", s.classifyFailure(ctx, err))
@@ -141,26 +144,37 @@ func (s *Slot) primeI2C(ctx context.Context, m Memory) error {
 	return err
 }
 
-// program runs steps, and looks at the card's status right before each command
-// that reaches the chip.
-func (s *Slot) program(ctx context.Context, steps []writeStep) error {
+// program runs steps.
+func (s *Slot) program(ctx context.Context, m Memory, steps []writeStep) error {
 	for _, w := range steps {
 		if _, err := s.step(ctx, w.target, 0); err != nil {
 			return err
 		}
 		for part := range slices.Chunk(w.data, s.reader.model.maxWrite()) {
-			if _, err := s.requireSameCard(ctx); err != nil {
+			if err := s.sendData(ctx, m, part); err != nil {
 				return err
-			}
-			if _, err := s.step(ctx, dataCommand(part), 0); err != nil {
-				return err
-			}
-			if s.reader.model == Intern {
-				if err := wire.Sleep(ctx, internPause); err != nil {
-					return err
-				}
 			}
 		}
+	}
+	return nil
+}
+
+// sendData looks at the card's status right before the command reaches the chip.
+func (s *Slot) sendData(ctx context.Context, m Memory, data []byte) error {
+	if err := wire.Sleep(ctx, time.Until(s.chipBusyUntil)); err != nil {
+		return err
+	}
+	if _, err := s.requireSameCard(ctx); err != nil {
+		return err
+	}
+	if _, err := s.step(ctx, dataCommand(data), 0); err != nil {
+		return err
+	}
+	if m.isI2C() {
+		s.chipBusyUntil = time.Now().Add(i2cWriteTime)
+	}
+	if s.reader.model == Intern {
+		return wire.Sleep(ctx, internPause)
 	}
 	return nil
 }

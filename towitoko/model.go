@@ -37,7 +37,7 @@ var models = []struct {
 	{Twin, "CHIPDRIVE extern II or twin", []string{"extern2", "twin"}, wiring{rtsLow: true}},
 	{Intern, "CHIPDRIVE intern", []string{"intern"}, wiring{}},
 	{KartenZwerg, "KartenZwerg", []string{"kartenzwerg"}, wiring{noParity: true}},
-	{KartenZwerg2, "KartenZwerg II", []string{"kartenzwerg2"}, wiring{noParity: true}},
+	{KartenZwerg2, "KartenZwerg II", []string{"kartenzwerg2"}, wiring{noParity: true}}, // or 8E2
 }
 
 // ParseModel reads a model's name: micro, extern, extern2, twin, intern,

@@ -23,6 +23,7 @@ type Slot struct {
 
 	hasUnreportedChange bool
 	seenAt              time.Time // the last status, or byte from the card
+	chipBusyUntil       time.Time // an I2C chip is programming
 	// The card was reset as a processor card, at these settings.
 	isProcessor bool
 	inverse     bool
@@ -63,11 +64,18 @@ func (s *Slot) status(ctx context.Context) (byte, error) {
 
 // SetPower switches the card's contacts on or off.
 func (s *Slot) SetPower(ctx context.Context, on bool) error {
+	wasProcessor := s.isProcessor
 	s.isProcessor = false
 	if on {
 		return s.order(ctx, "switching the card on", 0x60, 0x0F)
 	}
-	return s.order(ctx, "switching the card off", 0x61, 0x0F)
+	switchOff := func() error { return s.order(ctx, "switching the card off", 0x61, 0x0F) }
+	err := switchOff()
+	if wasProcessor && errors.Is(err, errNoReply) {
+		// The reader may have been busy with a late ATR during both tries.
+		return switchOff()
+	}
+	return err
 }
 
 // SetLED switches the LED on or off.

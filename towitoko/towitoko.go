@@ -4,6 +4,15 @@
 // host. The package knows the reader's commands and checksum, and nothing of
 // T=0 or T=1. It has been checked against the vendor's protocol description and
 // a simulator, but never against a physical reader.
+//
+// The identity command and the table of rates are not in the vendor's text;
+// libtowitoko and OpenCT agree on them. The framing above 9600 bps has one source,
+// libtowitoko. Where the sources leave a point open, the driver works either way:
+// a reader may refuse a rate, acknowledge the parity command at either parity, or
+// take 400 ms over a reset, and a KartenZwerg II may use 8N1 or 8E2.
+//
+// Every wait has 40 ms added for USB adapters, which deliver in bursts, and counts
+// from when the last byte written has left the port.
 package towitoko
 
 import (
@@ -69,8 +78,13 @@ func Open(ctx context.Context, port Port, allow ...Model) (*Reader, error) {
 	if r.model != Micro && !slices.Contains(allow, r.model) {
 		return nil, fmt.Errorf("%w: found a %s, which is not among the allowed models", ErrWrongReader, r.model)
 	}
-	// A model may answer at settings that are not its own.
-	if err := r.setPort(ctx, lineState{wiring: r.model.wiring(), rate: r.rate}); err != nil {
+	// A model may answer at settings that are not its own. The sources differ on
+	// those of the KartenZwerg II, so it keeps the framing at which it answered.
+	own := r.model.wiring()
+	if r.model == KartenZwerg2 {
+		own.noParity = r.wiring.noParity
+	}
+	if err := r.setPort(ctx, lineState{wiring: own, rate: r.rate}); err != nil {
 		return nil, err
 	}
 	if err := r.setRate(ctx, baseRate); err != nil {

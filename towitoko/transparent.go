@@ -7,11 +7,7 @@ import (
 	"time"
 )
 
-const (
-	maxSend = 255
-	// guardMargin covers a USB adapter, which sends in frames 1 ms apart.
-	guardMargin = time.Millisecond
-)
+const maxSend = 255
 
 // Rates lists the rates at which the slot can talk to a processor card, in
 // ascending order. It is empty for a model that takes only memory cards.
@@ -86,15 +82,7 @@ func (s *Slot) Send(ctx context.Context, p []byte, guard time.Duration) error {
 	if err := r.write(ctx, out[:header]); err != nil {
 		return err
 	}
-	for i := header; i < len(out); i++ {
-		if err := r.line.Pause(ctx, guard+guardMargin); err != nil {
-			return err
-		}
-		if err := r.line.Write(out[i : i+1]); err != nil {
-			return err
-		}
-	}
-	return nil
+	return r.line.WritePaced(ctx, out[header:], guard)
 }
 
 // Receive fills p with bytes from the card. It waits for each up to wait, plus

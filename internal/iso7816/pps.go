@@ -5,10 +5,10 @@ import (
 	"math/bits"
 )
 
-const (
-	ppsStart   = 0xFF
-	ppsHasPPS1 = 0x10
-)
+// PPSStart is the first byte of a PPS message, PPSS.
+const PPSStart = 0xFF
+
+const ppsHasPPS1 = 0x10
 
 // PPS is a request to change protocol and speed (7816-3, clause 9).
 type PPS struct {
@@ -18,7 +18,7 @@ type PPS struct {
 
 // Bytes returns the request as it is sent.
 func (p PPS) Bytes() []byte {
-	b := []byte{ppsStart, byte(p.Protocol)}
+	b := []byte{PPSStart, byte(p.Protocol)}
 	if p.Speed != DefaultSpeed {
 		b[1] |= ppsHasPPS1
 		b = append(b, byte(p.Speed))
@@ -35,7 +35,7 @@ func (p PPS) Agreed(response []byte) (Speed, error) {
 	switch {
 	case len(response) < 3 || len(response) != PPSLength(response[1]):
 		return 0, errors.New("the PPS response is missing or incomplete")
-	case response[0] != ppsStart || XOR(response) != 0:
+	case response[0] != PPSStart || XOR(response) != 0:
 		return 0, errors.New("the PPS response is damaged")
 	case response[1] == byte(p.Protocol):
 		return DefaultSpeed, nil

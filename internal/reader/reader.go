@@ -64,6 +64,14 @@ func (p *Pool) Prepare(cfg config.Reader) (Open, error) {
 
 // onPort prepares a slot of a reader on a serial port.
 func onPort[D device, O any](p *Pool, cfg config.Reader, open func(context.Context, wire.Port, O) (D, error), opts O) (Open, error) {
+	return onPortWithSlot(p, cfg, open, opts, D.Slot)
+}
+
+// onPortWithSlot is onPort for settings that differ between a device's slots: opts
+// are those of the slot that was prepared first, and slotOf is each slot's own.
+func onPortWithSlot[D device, O any](p *Pool, cfg config.Reader, open func(context.Context, wire.Port, O) (D, error), opts O,
+	slotOf func(opened D, index int) (engine.Slot, error),
+) (Open, error) {
 	path := cfg.Argument
 	if path == "" {
 		return nil, fmt.Errorf("%[1]s needs a serial device, as in %[1]s:/dev/ttyUSB0", cfg.Driver)
@@ -86,7 +94,14 @@ func onPort[D device, O any](p *Pool, cfg config.Reader, open func(context.Conte
 		})
 	}
 	s := p.devices[path]
-	return func(ctx context.Context) (engine.Reader, error) { return s.slot(ctx, max(cfg.Slot, 1)-1) }, nil
+	ownSlot := func(opened device) (engine.Slot, error) {
+		d, ok := opened.(D)
+		if !ok {
+			return nil, fmt.Errorf("%w: %s is open for another driver", engine.ErrWrongReader, path)
+		}
+		return slotOf(d, max(cfg.Slot, 1)-1)
+	}
+	return func(ctx context.Context) (engine.Reader, error) { return s.slot(ctx, ownSlot) }, nil
 }
 
 func (p *Pool) openPort(path string) (wire.Port, error) {

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/config"
+	"scardgw/engine"
 	"scardgw/internal/reader"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/testutil/hextest"
@@ -79,6 +80,46 @@ func TestSlowNeighbourMeansBusy(t *testing.T) {
 	})
 }
 
+// The engine finds the card in place. The neighbour's slow command then takes the
+// turn, and the card is swapped while the command waits behind it.
+func TestCardSwappedDuringTheWaitNeverSeesTheCommand(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		r.Insert(0, card.New(card.Config{ATR: hextest.Bytes(t0ATR), Think: time.Second}))
+		r.Insert(1, processor(t0ATR))
+		slow, waiting := r.openSlot(1), r.openSlot(2)
+		var thinking sync.WaitGroup
+		defer thinking.Wait()
+		thinking.Go(func() {
+			_, err := slow.Transmit(t.Context(), hextest.Bytes(getSerial))
+			assert.NoError(t, err)
+		})
+		time.Sleep(300 * time.Millisecond)
+
+		time.AfterFunc(100*time.Millisecond, func() { r.Insert(1, processor(t0ATR)) })
+		_, err := waiting.Transmit(t.Context(), hextest.Bytes(verifyPIN))
+		require.ErrorIs(t, err, engine.ErrNotSent)
+		presence, err := waiting.Status(t.Context())
+		require.NoError(t, err)
+		require.Equal(t, engine.NewCard, presence)
+	})
+}
+
+// openSlot returns a slot, counted from 1, whose card is reset and known to be in.
+func (r *rig) openSlot(slot int) engine.Reader {
+	cfg := r.cfg
+	cfg.Slot = slot
+	open, err := r.prepare(cfg)
+	require.NoError(r.t, err)
+	opened, err := open(r.t.Context())
+	require.NoError(r.t, err)
+	r.t.Cleanup(func() { _ = opened.Close() })
+	_, err = opened.Status(r.t.Context())
+	require.NoError(r.t, err)
+	_, err = opened.Reset(r.t.Context(), time.Now().Add(3*time.Second))
+	require.NoError(r.t, err)
+	return opened
+}
+
 func TestCardIsSwitchedOffOnceTheNeighbourIsDone(t *testing.T) {
 	forEach(t, twoSlots, func(t *testing.T, r *rig) {
 		c := behindSlowNeighbour(t, r, 20*time.Second)
@@ -94,6 +135,7 @@ func TestPrepareNamesTheMistake(t *testing.T) {
 		"gemcore needs a serial device":      {Driver: "gemcore"},
 		`unknown simulated card "visa"`:      {Driver: "sim", Argument: "visa"},
 		`unknown Towitoko model "mini"`:      {Driver: "towitoko", Argument: "x", AllowModels: []string{"mini"}},
+		"cannot drive a gpm103":              {Driver: "sim", CardType: "gpm103"},
 		"add --allow-model twin":             {Driver: "towitoko", Argument: "x", Slot: 2},
 		"clock: the gemcore driver has no":   {Driver: "gemcore", Argument: "x", Clock: config.Clock184},
 		"slot: the pcsc driver has no":       {Driver: "pcsc", Slot: 2},

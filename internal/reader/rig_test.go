@@ -30,6 +30,7 @@ type kind struct {
 	takesMemory    bool // SLE44xx cards
 	twoSlots       bool
 	checksLcInT1   bool // its firmware refuses a wrong Lc under T=1 too
+	hasNoT0Check   bool // neither parity nor a checksum shows a damaged T=0 byte
 	answersAtOnce  bool // its simulator ignores card.Config.Think, so it is never in a command
 }
 

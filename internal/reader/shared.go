@@ -44,7 +44,7 @@ func newShared(path string, open func(context.Context) (device, error)) *shared 
 	return &shared{path: path, open: open, turn: make(chan struct{}, 1)}
 }
 
-func (s *shared) slot(ctx context.Context, index int) (engine.Reader, error) {
+func (s *shared) slot(ctx context.Context, slotOf func(device) (engine.Slot, error)) (engine.Reader, error) {
 	select {
 	case s.turn <- struct{}{}:
 		defer func() { <-s.turn }()
@@ -64,7 +64,7 @@ func (s *shared) slot(ctx context.Context, index int) (engine.Reader, error) {
 	}
 	handle := &sharedSlot{shared: s, conn: conn, name: fmt.Sprintf("%s, on %s", conn.device, s.path)}
 	var err error
-	handle.slot, err = conn.Slot(index)
+	handle.slot, err = slotOf(conn.device)
 	if err != nil {
 		return nil, errors.Join(err, handle.Close())
 	}

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"scardgw/config"
+	"scardgw/engine"
+	"scardgw/internal/memcard/towitokobus"
 	"scardgw/internal/reader/chipdrive"
 	"scardgw/internal/serialport/wire"
 	"scardgw/internal/sim"
@@ -16,8 +18,8 @@ import (
 )
 
 var (
-	simDriver      = driver{nil, prepareSim}
-	towitokoDriver = driver{[]setting{secondSlot, allowModel}, prepareTowitoko}
+	simDriver      = driver{[]setting{cardType}, prepareSim}
+	towitokoDriver = driver{[]setting{secondSlot, allowModel, cardType}, prepareTowitoko}
 )
 
 // prepareSim joins the real CHIPDRIVE driver to a simulated one, in memory.
@@ -34,7 +36,10 @@ func prepareSim(_ *Pool, cfg config.Reader) (Open, error) {
 }
 
 func prepareTowitoko(p *Pool, cfg config.Reader) (Open, error) {
-	opts := chipdrive.Options{MaxBaud: cfg.MaxBaud}
+	opts := chipdrive.Options{MaxBaud: cfg.MaxBaud, CardType: string(cfg.CardType)}
+	if _, err := towitokobus.ParseType(opts.CardType); err != nil {
+		return nil, err
+	}
 	for _, name := range cfg.AllowModels {
 		model, err := towitoko.ParseModel(name)
 		if err != nil {
@@ -45,5 +50,7 @@ func prepareTowitoko(p *Pool, cfg config.Reader) (Open, error) {
 	if cfg.Slot == 2 && !slices.Contains(opts.Allow, towitoko.Twin) {
 		return nil, errors.New("only a twin has slot 2; add --allow-model twin")
 	}
-	return onPort(p, cfg, chipdrive.Open, opts)
+	return onPortWithSlot(p, cfg, chipdrive.Open, opts, func(r *chipdrive.Reader, index int) (engine.Slot, error) {
+		return engine.AdaptChipdrive(r.Reader, index, opts)
+	})
 }

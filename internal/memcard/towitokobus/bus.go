@@ -1,13 +1,11 @@
-package chipdrive
+package towitokobus
 
 import (
 	"context"
 	"errors"
 	"fmt"
 
-	"scardgw/internal/iso7816"
 	"scardgw/internal/memcard"
-	"scardgw/internal/serialport/wire"
 	"scardgw/towitoko"
 )
 
@@ -19,30 +17,27 @@ var memories = map[memcard.Area]towitoko.Memory{
 	memcard.LargeI2C:        towitoko.LargeI2C,
 }
 
-// memoryBus is a slot as a [memcard.Bus]. The slot itself refuses to go on
+// bus is a slot as a [memcard.Bus]. The slot itself refuses to go on
 // after a change of card, until the engine has asked for its status.
-type memoryBus struct{ slot *towitoko.Slot }
+type bus struct {
+	slot       *towitoko.Slot
+	cyclePower func(context.Context) error
+}
 
-func (b memoryBus) PowerUp(ctx context.Context) (header [memcard.HeaderSize]byte, err error) {
-	if err := b.slot.SetPower(ctx, false); err != nil {
-		return header, err
-	}
-	if err := wire.Sleep(ctx, iso7816.OffTime); err != nil {
-		return header, err
-	}
-	if err := b.slot.SetPower(ctx, true); err != nil {
+func (b bus) PowerUp(ctx context.Context) (header [memcard.HeaderSize]byte, err error) {
+	if err := b.cyclePower(ctx); err != nil {
 		return header, err
 	}
 	err = b.slot.ResetMemory(ctx, header[:])
 	return header, err
 }
 
-func (b memoryBus) Restart(ctx context.Context) error {
+func (b bus) Restart(ctx context.Context) error {
 	_, err := b.PowerUp(ctx)
 	return err
 }
 
-func (b memoryBus) Read(ctx context.Context, area memcard.Area, addr int, p []byte) error {
+func (b bus) Read(ctx context.Context, area memcard.Area, addr int, p []byte) error {
 	if area == memcard.Stream {
 		return b.slot.ResetMemory(ctx, p)
 	}
@@ -53,10 +48,10 @@ func (b memoryBus) Read(ctx context.Context, area memcard.Area, addr int, p []by
 	return err
 }
 
-func (b memoryBus) Write(ctx context.Context, area memcard.Area, addr int, data []byte) error {
+func (b bus) Write(ctx context.Context, area memcard.Area, addr int, data []byte) error {
 	return b.slot.WriteMemory(ctx, memories[area], addr, data)
 }
 
-func (b memoryBus) Present(ctx context.Context, area memcard.Area, spent byte, code []byte) error {
+func (b bus) Present(ctx context.Context, area memcard.Area, spent byte, code []byte) error {
 	return b.slot.PresentCode(ctx, memories[area], spent, code)
 }
