@@ -14,7 +14,7 @@ const timerError = 1500 * time.Microsecond
 func (l *Line) WritePaced(ctx context.Context, p []byte, gap time.Duration) error {
 	for i := range p {
 		due := l.writeEnds.Add(gap)
-		if err := Sleep(ctx, time.Until(due)-timerError); err != nil {
+		if err := Sleep(ctx, time.Until(due.Add(-timerError))); err != nil {
 			return err
 		}
 		approach(due)

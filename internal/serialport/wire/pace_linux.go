@@ -17,7 +17,7 @@ func approach(due time.Time) {
 	if time.Since(start) == 0 {
 		return
 	}
-	if rest := due.Sub(start) - wakeUpTime; rest > 0 {
+	if rest := time.Until(due.Add(-wakeUpTime)); rest > 0 {
 		if unix.Nanosleep(new(unix.NsecToTimespec(int64(rest))), nil) != nil {
 			return // interrupted by a signal
 		}
