@@ -57,7 +57,7 @@ func Transmit(ctx context.Context, exchange Exchange, raw []byte) ([]byte, error
 	if err != nil || !apdu.Extended {
 		return response, err
 	}
-	return t.gather(ctx, response, apdu.Ne)
+	return t.gather(ctx, response, apdu.Ne, iso7816.ResponseClasses(apdu.CLA))
 }
 
 func sending(h [4]byte, data []byte) TPDU {
@@ -101,20 +101,25 @@ func (t *transfer) envelope(ctx context.Context, raw []byte) ([]byte, error) {
 	return t.run(ctx, sending(head, nil))
 }
 
-// gather follows 61xx until ne bytes have come or the card has no more.
-func (t *transfer) gather(ctx context.Context, response []byte, ne int) ([]byte, error) {
+// gather follows 61xx until ne bytes have come or the card has no more. If the
+// card takes GET RESPONSE in none of the classes, its 61xx goes to the caller.
+func (t *transfer) gather(ctx context.Context, response []byte, ne int, classes []byte) ([]byte, error) {
 	for {
 		have := len(response) - 2
-		if response[have] != sw1More || have >= ne {
+		if response[have] != sw1More || have >= ne || len(classes) == 0 {
 			return response, nil
 		}
 		waiting := int(response[have+1])
 		if waiting == 0 {
 			waiting = maxReceive
 		}
-		more, err := t.run(ctx, asking([4]byte{t.cla, iso7816.InsGetResponse}, min(waiting, ne-have)))
+		more, err := t.run(ctx, asking([4]byte{classes[0], iso7816.InsGetResponse}, min(waiting, ne-have)))
 		if err != nil {
 			return nil, err
+		}
+		if iso7816.RefusesClass(more) {
+			classes = classes[1:]
+			continue
 		}
 		response = append(response[:have], more...)
 		if len(more) == 2 { // no progress, so asking again could go on for ever
