@@ -3,13 +3,12 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"scardgw/internal/carddata/explain"
+	"scardgw/internal/cli/display"
 	"scardgw/internal/cli/remote"
 	"scardgw/internal/cli/script"
 )
@@ -19,7 +18,8 @@ func newATRCommand() *cobra.Command {
 		Use:   "atr [HEX...]",
 		Short: "Reset the card and explain its answer",
 		Long: `Reset the card behind a gateway and explain its answer to reset (ATR).
-Given an ATR in hex, explain that one and connect to nothing.`,
+Given an ATR in hex, or as another tool has printed it, explain that one and
+connect to nothing.`,
 		Example: `  scardgw atr
   scardgw atr --addr 192.0.2.7:9100 --json
   scardgw atr 3B:E3:00:FF:91:81:71:26:44:00:54:54:54`,
@@ -40,13 +40,13 @@ Given an ATR in hex, explain that one and connect to nothing.`,
 		if flags.json {
 			return printJSON(cmd.OutOrStdout(), card)
 		}
-		return printFacts(cmd.OutOrStdout(), card.Facts())
+		return display.Table(cmd.OutOrStdout(), card.Facts())
 	}
 	return cmd
 }
 
 func explainTypedATR(args []string) (card explain.Card, err error) {
-	atr, err := script.Hex(strings.Join(args, " "))
+	atr, err := script.ATR(strings.Join(args, " "))
 	if err == nil {
 		card, err = explain.ATR(atr)
 	}
@@ -69,13 +69,4 @@ func explainLiveATR(ctx context.Context, flags *clientFlags) (card explain.Card,
 		return nil
 	})
 	return card, err
-}
-
-// printFacts writes labels and values in two columns.
-func printFacts(w io.Writer, facts []explain.Fact) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	for _, fact := range facts {
-		fmt.Fprintf(table, "%s\t%s\n", fact.Label, fact.Value)
-	}
-	return table.Flush()
 }

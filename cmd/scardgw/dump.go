@@ -5,12 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"scardgw/internal/cli/display"
 	"scardgw/internal/cli/dump"
 	"scardgw/internal/cli/remote"
 )
@@ -115,10 +115,9 @@ func (f *dumpFlags) readFile(cmd *cobra.Command) ([]byte, error) {
 func (f *dumpFlags) readCard(cmd *cobra.Command) (memory []byte, err error) {
 	opts := dump.Options{LargeI2C: f.largeI2C}
 	if screen, ok := cmd.ErrOrStderr().(*os.File); ok && term.IsTerminal(int(screen.Fd())) {
-		opts.Progress = func(done, total int) {
-			overwriteLine(screen, fmt.Sprintf("Reading: %d of %d bytes (%d%%)", done, total, 100*done/total))
-		}
-		defer overwriteLine(screen, "")
+		progress := display.Progress{Screen: screen}
+		opts.Progress = progress.Show
+		defer progress.Clear()
 	}
 	err = f.withCard(cmd.Context(), func(ctx context.Context, session *remote.Session) (err error) {
 		memory, err = dump.Read(ctx, session, opts)
@@ -126,6 +125,3 @@ func (f *dumpFlags) readCard(cmd *cobra.Command) (memory []byte, err error) {
 	})
 	return memory, err
 }
-
-// overwriteLine needs no escape sequences, which old Windows consoles lack.
-func overwriteLine(screen io.Writer, text string) { fmt.Fprintf(screen, "\r%-40s\r", text) }

@@ -1,16 +1,11 @@
 package main
 
 import (
-	"fmt"
-
 	"github.com/spf13/cobra"
 
 	"scardgw/internal/cli/remote"
 	"scardgw/internal/cli/script"
-	"scardgw/internal/textfile"
 )
-
-const maxScriptSize = 16 << 20
 
 func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -33,7 +28,7 @@ stops at a NAK. A FILE of "-" is standard input.`,
 		loaded := make(chan error, 1)
 		go func() {
 			var err error
-			steps, err = loadScript(cmd, args[0], flags.checks())
+			steps, err = script.Load(args[0], cmd.InOrStdin(), flags.checks())
 			loaded <- err
 		}()
 		select {
@@ -47,23 +42,4 @@ stops at a NAK. A FILE of "-" is standard input.`,
 		}
 	}
 	return cmd
-}
-
-func loadScript(cmd *cobra.Command, name string, checks script.Checks) ([]script.Step, error) {
-	var text string
-	var err error
-	if name == "-" {
-		name = "standard input"
-		text, err = textfile.ReadAll(cmd.InOrStdin(), maxScriptSize)
-	} else {
-		text, err = textfile.Read(name, maxScriptSize)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("reading the script: %w", err)
-	}
-	steps, err := script.Parse(text, checks)
-	if err != nil {
-		return nil, fmt.Errorf("nothing was sent; in %s:\n%w", name, err)
-	}
-	return steps, nil
 }

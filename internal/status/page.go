@@ -118,15 +118,17 @@ func viewCommand(o server.Outcome, now time.Time) commandView {
 	if o.HasHeader {
 		view.Header = explain.Hex(o.Header[:]).String()
 	}
-	switch sw := explain.Status(o.SW); {
+	sw := explain.Status(o.SW)
+	isSuccess, meaning := sw.After(o.Header[:])
+	switch {
 	case o.NAK != 0:
 		view.Result, view.Meaning, view.Tone = "NAK "+o.NAK.String(), o.NAK.Meaning(), bad
 	case o.Op == scard.OpClose:
 		view.Result = "done" // it has no reply
-	case o.Op == scard.OpData && sw.OK():
+	case o.Op == scard.OpData && isSuccess:
 		view.Result = sw.String()
 	case o.Op == scard.OpData:
-		view.Result, view.Meaning, view.Tone = sw.String(), sw.Meaning(), warn
+		view.Result, view.Meaning, view.Tone = sw.String(), meaning, warn
 	}
 	return view
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 
+	"scardgw/internal/carddata"
 	"scardgw/internal/iso7816"
 )
 
@@ -42,32 +43,39 @@ func Command(apdu []byte) string {
 }
 
 // Fact is one labelled line about a card.
-type Fact struct{ Label, Value string }
+type Fact = carddata.Field
+
+func fact(label, value string) Fact { return Fact{Label: label, Value: value} }
 
 // Card is what an ATR says. Exactly one of Processor and Memory is set.
 type Card struct {
 	ATR       Hex        `json:"atr"`
 	Processor *Processor `json:"processor,omitempty"`
 	Memory    *Memory    `json:"memory,omitempty"`
-	Oddities  []string   `json:"oddities"` // departures from the standard
+	Oddities  []string   `json:"oddities"`       // departures from the standard
+	Note      string     `json:"note,omitempty"` // on an ATR that a reader may have made up
 }
 
-// ATR explains what CT_ATR returns: a processor card's answer to reset, or a
-// memory card's four header bytes.
+// ATR explains what CT_ATR returns: a processor card's answer to reset, a memory
+// card's four header bytes, or the ATR that a PC/SC reader makes up for one.
 func ATR(raw []byte) (Card, error) {
-	if isHeader(raw) {
+	if IsHeader(raw) {
 		return Card{ATR: raw, Memory: newMemory(raw), Oddities: []string{}}, nil
+	}
+	memory, note := behindPCSC(raw)
+	if memory != nil {
+		return Card{ATR: raw, Memory: memory, Oddities: []string{}, Note: note}, nil
 	}
 	atr, err := iso7816.ParseATR(raw)
 	if err != nil {
 		return Card{}, err
 	}
-	return Card{ATR: raw, Processor: newProcessor(atr), Oddities: oddities(atr, raw)}, nil
+	return Card{ATR: raw, Processor: newProcessor(atr), Oddities: oddities(atr, raw), Note: note}, nil
 }
 
 // Facts lists the card for people, starting with the ATR itself.
 func (c Card) Facts() []Fact {
-	facts := []Fact{{"ATR", c.ATR.String()}}
+	facts := []Fact{fact("ATR", c.ATR.String())}
 	if c.Processor != nil {
 		facts = append(facts, c.Processor.facts()...)
 	}
@@ -75,7 +83,10 @@ func (c Card) Facts() []Fact {
 		facts = append(facts, c.Memory.facts()...)
 	}
 	for _, oddity := range c.Oddities {
-		facts = append(facts, Fact{"Oddity", oddity})
+		facts = append(facts, fact("Oddity", oddity))
+	}
+	if c.Note != "" {
+		facts = append(facts, fact("Note", c.Note))
 	}
 	return facts
 }

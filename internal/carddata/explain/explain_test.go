@@ -22,20 +22,20 @@ func explained(t *testing.T, atr string) explain.Card {
 
 func TestZebrasExampleInWords(t *testing.T) {
 	assert.Equal(t, []explain.Fact{
-		{"ATR", zebra},
-		{"Card", "processor card"},
-		{"Convention", "direct"},
-		{"Protocols", "T=1"},
-		{"Mode", "specific"},
-		{"Rate", "9600 bps"},
-		{"Guard time", "minimum"},
-		{"IFSC", "38 bytes"},
-		{"T=1 checksum", "LRC"},
-		{"T=1 waiting times", "block 1601.1 ms (BWI 4), character 2.8 ms (CWI 4)"},
-		{"Voltage", "not stated"},
-		{"Historical bytes", `54 54 54 ("TTT")`},
-		{"TCK", "missing"},
-		{"Oddity", "the check byte TCK is missing"},
+		{Label: "ATR", Value: zebra},
+		{Label: "Card", Value: "processor card"},
+		{Label: "Convention", Value: "direct"},
+		{Label: "Protocols", Value: "T=1"},
+		{Label: "Mode", Value: "specific"},
+		{Label: "Rate", Value: "9600 bps"},
+		{Label: "Guard time", Value: "minimum"},
+		{Label: "IFSC", Value: "38 bytes"},
+		{Label: "T=1 checksum", Value: "LRC"},
+		{Label: "T=1 waiting times", Value: "block 1601.1 ms (BWI 4), character 2.8 ms (CWI 4)"},
+		{Label: "Voltage", Value: "not stated"},
+		{Label: "Historical bytes", Value: `54 54 54 ("TTT")`},
+		{Label: "TCK", Value: "missing"},
+		{Label: "Oddity", Value: "the check byte TCK is missing"},
 	}, explained(t, zebra).Facts())
 }
 
@@ -66,6 +66,18 @@ func TestFacts(t *testing.T) {
 		{"92 23 10 91", "Size", "1024 bytes"},
 		{"82 4B 10 84", "Size", "32768 bytes"},
 		{"82 03 10 84", "Size", "not stated"},
+		{"3B 04 A2 13 10 91", "Bus", "2-wire"},
+		{"3B 04 A2 13 10 91", "Size", "256 bytes"},
+		{"3B 04 92 23 10 91", "Size", "1024 bytes"},
+		{"3B 04 49 32 43 2E", "Bus", "I2C"},
+		{"3B 04 1B F4 3F 54", "Card", "memory card without a standard header, such as a phone card"},
+		{"3B 04 41 11 77 81", "Card", "processor card"},
+		{"3B 04 01 02 03 04", "Note", "a PC/SC reader also gives this ATR to a memory card that starts with 01 02 03 04"},
+		{"3B8F8001804F0CA000000306 0D 0000 00000000 65", "Bus", "I2C"},
+		{"3B8F8001804F0CA000000306 0E 0000 00000000 66", "Bus", "I2C"},
+		{"3B8F8001804F0CA000000306 0F 0000 00000000 67", "Bus", "2-wire"},
+		{"3B8F8001804F0CA000000306 10 0000 00000000 78", "Bus", "3-wire"},
+		{"3B8F8001804F0CA000000306 03 0001 00000000 6A", "Card", "processor card"},
 		{"2F F4 FF 51", "Card", "memory card without a standard header, such as a phone card"},
 		{"3B F4 E8 56", "Card", "memory card without a standard header, such as a phone card"},
 		{"AF F4 FF 51", "Card", "memory card without a standard header, such as a phone card"},
@@ -116,19 +128,72 @@ func TestStatusWords(t *testing.T) {
 		{0x9804, false, "a status of the card's application"},
 		{0x0000, false, "not a standard status word"},
 	} {
-		assert.Equal(t, c.meaning, c.sw.Meaning())
-		assert.Equal(t, c.ok, c.sw.OK(), c.sw)
+		ok, meaning := c.sw.After(hextest.Bytes("00 B0 00 00 00"))
+		assert.Equal(t, c.meaning, meaning)
+		assert.Equal(t, c.ok, ok, c.sw)
 	}
 	assert.Equal(t, "6A82", explain.StatusOf(0x6A, 0x82).String())
 }
 
 func TestCommandHidesPINs(t *testing.T) {
 	for apdu, want := range map[string]string{
-		"00 20 00 00 02 31 32": "00 20 00 00 02 ** **",
-		"00 24 00 00 02 31 32": "00 24 00 00 02 ** **",
-		"00 20 00 00":          "00 20 00 00",
-		"00 A4 00 00 02 3F 00": "00 A4 00 00 02 3F 00",
+		"00 20 00 00 02 31 32":    "00 20 00 00 02 ** **",
+		"00 24 00 00 02 31 32":    "00 24 00 00 02 ** **",
+		"FF 20 00 00 02 31 32":    "FF 20 00 00 02 ** **",
+		"FF 21 00 00 02 31 32":    "FF 21 00 00 02 ** **",
+		"FF D2 00 01 03 A1 B2 C3": "FF D2 00 01 03 ** ** **",
+		"FF D0 03 FD 03 FF A1 B2": "FF D0 03 FD 03 ** ** **",
+		"FF D0 00 40 02 A1 B2":    "FF D0 00 40 02 A1 B2",
+		"00 20 00 00":             "00 20 00 00",
+		"00 A4 00 00 02 3F 00":    "00 A4 00 00 02 3F 00",
 	} {
 		assert.Equal(t, want, explain.Command(hextest.Bytes(apdu)))
+	}
+}
+
+func TestStatusWordsDependOnTheCommand(t *testing.T) {
+	for _, c := range []struct {
+		command string
+		sw      explain.Status
+		ok      bool
+		meaning string
+	}{
+		{"9060000000", 0x91AF, true, "another frame"},
+		{"90AF000000", 0x9100, true, "success"},
+		{"900A0000", 0x91AE, false, "authentication failed"},
+		{"905A0000", 0x91A0, false, "application not found"},
+		{"905A0000", 0x9112, false, "DESFire error 12"},
+		{"905A0000", 0x6700, false, "wrong length"},
+		{"A0F20000", 0x91AE, true, "toolkit command of 174 bytes"},
+		{"A0A40000", 0x9404, false, "file not found"},
+		{"A0A40000", 0x9F16, true, "GET RESPONSE has 22 bytes"},
+		{"A0200001", 0x9804, false, "PIN was wrong"},
+		{"A0200001", 0x9840, false, "blocked"},
+		{"A0D60000", 0x9202, true, "2 internal retries"},
+		{"A0D60000", 0x9240, false, "not written"},
+		{"A0B00000", 0x670A, false, "wants 10 bytes"},
+		{"A0C20000", 0x9E10, false, "download failed"},
+		{"A0B00000", 0x6E00, false, "class not supported"},
+		{"80100000", 0x9100, true, "toolkit command of 256 bytes"},
+		{"01A40004", 0x9120, true, "toolkit command"},
+		{"80C20000", 0x9300, false, "toolkit is busy"},
+		{"00880081", 0x9862, false, "authentication failed"},
+		{"80750000", 0x9240, true, "data transfer"},
+		{"00D60000", 0x9240, false, "the card's application"},
+		{"00D60000", 0x63C1, false, "written after 1 internal retry"},
+		{"00A40000", 0x9404, false, "the card's application"},
+		{"84F22002", 0x6310, true, "next occurrence"},
+		{"84D80081", 0x9485, false, "key check value"},
+		{"84820100", 0x6300, false, "cryptogram"},
+		{"80E80000", 0x6A84, false, "memory on the card"},
+		{"00A40400", 0x6283, false, "application or card is blocked"},
+		{"80A80000", 0x6985, false, "cannot be used for this transaction"},
+		{"B0400000", 0x9101, false, "the card's application"},
+		{"FFCA0000", 0x9101, false, "the card's application"},
+		{"", 0x9000, true, "success"},
+	} {
+		ok, meaning := c.sw.After(hextest.Bytes(c.command))
+		assert.Equal(t, c.ok, ok, c)
+		assert.Contains(t, meaning, c.meaning)
 	}
 }

@@ -145,21 +145,21 @@ func (p *Processor) facts() []Fact {
 		protocols += "; the gateway uses " + p.Protocol
 	}
 	facts := []Fact{
-		{"Card", "processor card"},
-		{"Convention", p.Convention},
-		{"Protocols", protocols},
-		{"Mode", p.Mode},
-		{"Rate", p.rates()},
-		{"Guard time", p.guard()},
+		fact("Card", "processor card"),
+		fact("Convention", p.Convention),
+		fact("Protocols", protocols),
+		fact("Mode", p.Mode),
+		fact("Rate", p.rates()),
+		fact("Guard time", p.guard()),
 	}
 	if t := p.T0; t != nil {
-		facts = append(facts, Fact{"T=0 waiting time", fmt.Sprintf("%s (WI %d)", t.Wait, t.WI)})
+		facts = append(facts, fact("T=0 waiting time", fmt.Sprintf("%s (WI %d)", t.Wait, t.WI)))
 	}
 	if t := p.T1; t != nil {
 		facts = append(facts,
-			Fact{"IFSC", count(t.IFSC, "byte", "bytes")},
-			Fact{"T=1 checksum", t.Checksum},
-			Fact{"T=1 waiting times", fmt.Sprintf("block %s (BWI %d), character %s (CWI %d)", t.BlockWait, t.BWI, t.CharWait, t.CWI)})
+			fact("IFSC", count(t.IFSC, "byte", "bytes")),
+			fact("T=1 checksum", t.Checksum),
+			fact("T=1 waiting times", fmt.Sprintf("block %s (BWI %d), character %s (CWI %d)", t.BlockWait, t.BWI, t.CharWait, t.CWI)))
 	}
 	voltages, historical := "not stated", "none"
 	if len(p.Voltages) > 0 {
@@ -168,7 +168,7 @@ func (p *Processor) facts() []Fact {
 	if len(p.Historical) > 0 {
 		historical = fmt.Sprintf(`%s ("%s")`, p.Historical, p.HistoricalText)
 	}
-	return append(facts, Fact{"Voltage", voltages}, Fact{"Historical bytes", historical}, Fact{"TCK", p.TCK})
+	return append(facts, fact("Voltage", voltages), fact("Historical bytes", historical), fact("TCK", p.TCK))
 }
 
 func (p *Processor) rates() string {

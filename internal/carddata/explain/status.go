@@ -14,33 +14,31 @@ func (s Status) String() string { return fmt.Sprintf("%04X", uint16(s)) }
 // MarshalText writes the four hex digits.
 func (s Status) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 
-// OK reports whether the card ran the command without a warning: 9000, 61xx,
-// or a GSM card's 9Fxx.
-func (s Status) OK() bool { return s == 0x9000 || s>>8 == 0x61 || s>>8 == 0x9F }
+// length is SW2 as a number of bytes, where 00 stands for 256.
+func (s Status) length() string { return count(int(byte(s)-1)+1, "byte", "bytes") }
 
-// Meaning explains the status word as ISO/IEC 7816-4 defines it. An
-// application may give it a narrower sense.
-func (s Status) Meaning() string {
-	if meaning, ok := statusWords[s]; ok {
-		return meaning
-	}
-	sw1, sw2 := byte(s>>8), int(s&0xFF)
-	length := count(int(byte(s)-1)+1, "byte", "bytes") // 00 stands for 256
-	switch {
+// inISO judges the status word as ISO/IEC 7816-4 defines it. Many cards besides
+// SIMs use 9Fxx as GSM does.
+func (s Status) inISO() verdict {
+	switch sw1 := byte(s >> 8); {
+	case s == 0x9000:
+		return succeeded("success")
 	case s == 0x6100:
-		return "success, and GET RESPONSE has 256 bytes or more"
+		return succeeded("success, and GET RESPONSE has 256 bytes or more")
 	case sw1 == 0x61, sw1 == 0x9F:
-		return "success, and GET RESPONSE has " + length
+		return succeeded("success, and GET RESPONSE has " + s.length())
+	case statusWords[s] != "":
+		return failed(statusWords[s])
 	case sw1 == 0x6C:
-		return "wrong Le: the card has " + length
+		return failed("wrong Le: the card has " + s.length())
 	case s&0xFFF0 == 0x63C0:
-		return "not verified: " + count(sw2&0x0F, "try", "tries") + " left"
+		return failed("not verified: " + count(int(s&0x0F), "try", "tries") + " left")
 	case statusGroups[sw1] != "":
-		return statusGroups[sw1]
+		return failed(statusGroups[sw1])
 	case sw1>>4 == 0x9:
-		return "a status of the card's application"
+		return failed("a status of the card's application")
 	}
-	return "not a standard status word"
+	return failed("not a standard status word")
 }
 
 var statusGroups = map[byte]string{
@@ -60,7 +58,6 @@ var statusGroups = map[byte]string{
 }
 
 var statusWords = map[Status]string{
-	0x9000: "success",
 	0x6281: "warning: part of the data may be corrupt",
 	0x6282: "warning: the end came before Le bytes were read",
 	0x6283: "warning: the selected file is deactivated",

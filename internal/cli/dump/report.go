@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"io"
 	"math/bits"
-	"text/tabwriter"
 
 	"scardgw/internal/carddata"
 	"scardgw/internal/carddata/explain"
+	"scardgw/internal/cli/display"
 )
 
 // Kind is what a dump was recognised as.
@@ -99,9 +99,5 @@ func (r Report) Print(w io.Writer) error {
 	if _, err := fmt.Fprintln(w, hex.Dump(r.Data)); err != nil {
 		return err
 	}
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	for _, f := range fields {
-		fmt.Fprintf(table, "%s\t%s\n", f.Label, f.Value)
-	}
-	return table.Flush()
+	return display.Table(w, fields)
 }

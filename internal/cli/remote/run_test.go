@@ -95,6 +95,36 @@ func TestRun(t *testing.T) {
 			script: "00A40000023F00 00C0000001", dialogue: "00A40000023F00>6101 00C0000001>AA9000", results: "6101 AA9000"},
 		"61xx without progress": {
 			script: "00CA000000", dialogue: "00CA000000>6101 00C0000001>6101", kind: ErrUnknown, message: "6101 and no data"},
+		"61xx on a card that takes only its own class": {
+			script: "80100000010400", dialogue: "80100000010400>6104 00C0000004>6E00 80C0000004>AA6101 80C0000001>BB9000", results: "AABB9000"},
+		"61xx under secure messaging": {
+			script: "84CA000000", dialogue: "84CA000000>6101 00C0000001>6D00 84C0000001>6882 80C0000001>AA9000", results: "AA9000"},
+		"61xx on a card that takes only class 00": {
+			script: "A0CA000000", dialogue: "A0CA000000>6101 A0C0000001>6E00 00C0000001>AA9000", results: "AA9000"},
+		"61xx, and no class is taken": {
+			script: "80CA000000", dialogue: "80CA000000>6101 00C0000001>6E00 80C0000001>6E00", kind: ErrUnknown, message: "the card ran the command"},
+		"61xx, and the wrong class drops the response": {
+			script: "80CA000000", dialogue: "80CA000000>6101 00C0000001>6E00 80C0000001>6985", kind: ErrUnknown, message: "6985 and no data"},
+		"9Fxx": {script: "A0A40000023F00", dialogue: "A0A40000023F00>9F01 A0C0000001>AA9110", results: "AA9110"},
+		"9Fxx that the script follows": {
+			script: "A0A40000023F00 A0C0000001", dialogue: "A0A40000023F00>9F16 A0C0000001>AA9000", results: "9F16 AA9000"},
+		"9Fxx without data": {script: "00A40000023F00", dialogue: "00A40000023F00>9F01 00C0000001>6D00", results: "9F01"},
+		"9Exx":              {script: "A0C2000001D1", dialogue: "A0C2000001D1>9E01 A0C0000001>AA9000", results: "AA9E01", kind: ErrStatus},
+		"a warning that holds data back": {
+			script: "00A4040001A000", dialogue: "00A4040001A000>6283 00C0000000>6C01 00C0000001>AA9000", results: "AA6283", kind: ErrStatus},
+		"a toolkit command that holds data back": {
+			script: "81E2910001BF00", dialogue: "81E2910001BF00>910F 01C0000000>6101 01C0000001>AA9000", results: "AA910F"},
+		"a warning that holds nothing back": {
+			script: "8082000001FF00", dialogue: "8082000001FF00>6300 00C0000000>6E00", results: "6300", kind: ErrStatus},
+		"a warning with its data": {script: "00A4040001A000", dialogue: "00A4040001A000>AA6283", results: "AA6283", kind: ErrStatus},
+		"a warning without Le":    {script: "00A4040001A0", dialogue: "00A4040001A0>6283", results: "6283", kind: ErrStatus},
+		"a warning on T=1": {
+			script: "reset 00A4040001A000", dialogue: "CT_ATR>3B800181 00A4040001A000>6283", results: "3B8001810000 6283", kind: ErrStatus},
+		"a wrong PIN": {script: "00200000013100", dialogue: "00200000013100>63C2", results: "63C2", kind: ErrStatus},
+		"DESFire frames": {
+			script: "903D0000010100 90AF000000", dialogue: "903D0000010100>91AF 90AF000000>AA9100", results: "91AF AA9100", policy: Policy{StopOnError: true}},
+		"a DESFire error": {
+			script: "906A000000 reset", dialogue: "906A000000>91AE", results: "91AE", policy: Policy{StopOnError: true}, kind: ErrStatus},
 		"NAK after the command ran": {
 			script: "00CA000000 reset", dialogue: "00CA000000>6101 00C0000001>NAK10", kind: ErrUnknown, message: "the card ran the command"},
 

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"scardgw/internal/carddata/explain"
 	"scardgw/scard"
 )
 
@@ -45,6 +46,7 @@ type Session struct {
 	addr       string
 	timeout    time.Duration
 	hasStarted bool // a command has been sent
+	usesT1     bool // the last ATR ruled out T=0
 }
 
 // NewSession takes over a client. Messages name the gateway as addr, and timeout
@@ -55,7 +57,10 @@ func NewSession(client *scard.Client, addr string, timeout time.Duration) *Sessi
 
 // ATR resets the card and returns its answer to reset.
 func (s *Session) ATR(ctx context.Context) ([]byte, error) {
-	return s.call(ctx, s.client.ATR)
+	atr, err := s.call(ctx, s.client.ATR)
+	card, _ := explain.ATR(atr) // an ATR that is unreadable names no protocol
+	s.usesT1 = card.Processor != nil && card.Processor.T0 == nil
+	return atr, err
 }
 
 // Transmit sends one APDU, once, and returns the data and the status word.

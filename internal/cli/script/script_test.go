@@ -141,3 +141,51 @@ func TestFromArgs(t *testing.T) {
 		assert.Equal(t, want, steps, c.args)
 	}
 }
+
+func TestPastedATRs(t *testing.T) {
+	const short, long = "3B 02 14 50", "3B 7D 96 00 00 80 31 80 65 B0 83 11 17 D6 83 00 90 00"
+	for text, want := range map[string]string{
+		"3b021450":                                                  short,
+		"ATR: 3B 02 14 50":                                          short,
+		"  atr = 3B021450\r\n":                                      short,
+		"ATR:3B:02:14:50":                                           short,
+		"ATR\u00A03B\u00A002\u00A014\u00A050":                       short,
+		"ATR: 3B 02 14 50 (T=0)":                                    short,
+		"The ATR is 3Bh 02h 14h 50h.":                               short,
+		"00000042 Card ATR: 3B 02 14 50 ":                           short,
+		"< OK: 3B 02 14 50 ":                                        short,
+		"[+] ISO7816-3 ATR : 3B 02 14 50":                           short,
+		`atr = "3b:02:14:50";`:                                      short,
+		`"ATR"=hex:3b,02,14,50`:                                     short,
+		`{"atr": "3B021450", "oddities": []}`:                       short,
+		"https://atr.example/parse?ATR=3B021450":                    short,
+		"byte[] atr = {0x3B, 0x2, 0x14, (byte)0x50};":               short,
+		"[59, 2, 20, 80]":                                           short,
+		"ATR: [59, 2, 20, 80]":                                      short,
+		"[3B, 02, 14, 50]":                                          short,
+		`b';\x02\x14P'`:                                             short,
+		"ATR: 0xa2 0x13 0x10 0x91\nProtocol Type: S 10":             "A2 13 10 91",
+		"Using reader with a card: ACS ACR38U 00 00\n3b:02:14:50\n": short,
+		"Reader 0: Gemalto (3B021451) 00 00\n  Card state: Card inserted,\n  ATR: 3B 02 14 50\n\nATR: 3B 02 14 50\n+ TS = 3B --> Direct Convention": short,
+		"ATR: " + long + "\n+ TS = 3B": long,
+		"---    ATR:\n        3b 7d 96 00 00 80 31 80  65 b0 83 11 17 d6 83 00   ;}....1.e.......\n        90 00                     ..\n": long,
+	} {
+		got, err := script.ATR(text)
+		require.NoError(t, err, text)
+		assert.Equal(t, h(want), got, text)
+	}
+}
+
+func TestAMistypedATRIsNotShortened(t *testing.T) {
+	for text, want := range map[string]string{
+		"ATR: 3B 02 14 5O":       "'O' in byte 4",
+		"3B 02 14 5":             "odd number",
+		"ATR: 3B 02 1 50":        "odd number",
+		"ATR: 3X:02:3B:00":       "'X' in byte 1",
+		"ATR: 3X 02 3B 00":       "'X' in byte 1",
+		"0x3B, 0x02, 0x1G, 0x50": "'G' in byte 3",
+	} {
+		_, err := script.ATR(text)
+		assert.ErrorContains(t, err, want, text)
+	}
+}
