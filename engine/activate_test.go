@@ -16,12 +16,7 @@ import (
 )
 
 func TestEveryKindOfCardIsFoundUnderEveryReading(t *testing.T) {
-	drives := map[string]simdrive.Config{}
-	for name, apply := range simdrive.Readings {
-		var drive simdrive.Config
-		apply(&drive)
-		drives[name] = drive
-	}
+	drives := simdrive.Readings()
 	for late := 20 * time.Millisecond; late < 400*time.Millisecond; late += 30 * time.Millisecond {
 		drives["ATR after "+late.String()] = simdrive.Config{ResetTime: late}
 	}

@@ -2,10 +2,9 @@ package reader_test
 
 import (
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -30,18 +29,17 @@ func init() {
 	addChipdrive("KartenZwerg II, 8N1", allow("kartenzwerg2"), chipdrive.Config{Model: chipdrive.KartenZwerg2}, usb)
 	addChipdrive("KartenZwerg II, 8E2", allow("kartenzwerg2"), chipdrive.Config{Model: chipdrive.KartenZwerg2, Zwerg2At8E2: true}, usb)
 
-	var together chipdrive.Config
-	for _, name := range slices.Sorted(maps.Keys(chipdrive.Readings)) {
-		var device chipdrive.Config
-		chipdrive.Readings[name](&device)
-		chipdrive.Readings[name](&together)
+	for name, device := range chipdrive.Readings() {
 		if !device.Zwerg2At8E2 {
 			// A built-in port is quick enough to meet a chip that is still busy.
 			addChipdrive("micro, "+name+", built-in port", fast, device, sim.Options{Paced: true})
 			addChipdrive("micro, "+name, config.Reader{}, device, usb)
 		}
 	}
-	addChipdrive("micro, many readings at once", config.Reader{}, together, usb)
+	addChipdrive("micro, many readings at once", config.Reader{}, chipdrive.Config{
+		Rate: chipdrive.RateIgnores, ParityAck: chipdrive.AckAtNew, NeedsSecondReset: true, ResetTime: 300 * time.Millisecond,
+		LosesFirstWrite: true, SplitsAtPage: true, AcksBeforeWritten: true, HeaderOnly: true,
+	}, usb)
 }
 
 func addChipdrive(name string, cfg config.Reader, device chipdrive.Config, line sim.Options) {

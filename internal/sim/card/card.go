@@ -47,6 +47,7 @@ type Config struct {
 	WarmATR []byte // the answer to a warm reset, if it differs
 
 	ActiveHigh bool          // it answers only the other reset polarity
+	MuteResets int           // it ignores this many resets each time that its power comes on
 	ATRGap     time.Duration // between the ATR's characters
 	PPS        PPSHabit
 	Think      time.Duration // time over each command, won by WTX or NULL bytes
@@ -77,14 +78,15 @@ type Processor struct {
 	demo   *demo
 	resets int
 
-	powered    bool
-	responsive bool // it has been reset, and has not hung since
-	mayPPS     bool
-	params     Params
-	pps        []byte
-	lastByte   time.Time
-	t0         t0Card
-	t1         t1Card
+	powered       bool
+	resetsWhileOn int
+	responsive    bool // it has been reset, and has not hung since
+	mayPPS        bool
+	params        Params
+	pps           []byte
+	lastByte      time.Time
+	t0            t0Card
+	t1            t1Card
 }
 
 // New returns an unpowered card.
@@ -92,6 +94,9 @@ func New(cfg Config) *Processor { return &Processor{cfg: cfg, demo: newDemo()} }
 
 // Config returns the card's description.
 func (p *Processor) Config() Config { return p.cfg }
+
+// SetMuteResets changes [Config.MuteResets].
+func (p *Processor) SetMuteResets(n int) { p.cfg.MuteResets = n }
 
 // Powered reports whether the card has been reset and not switched off since.
 func (p *Processor) Powered() bool { return p.powered }
@@ -111,10 +116,17 @@ func (p *Processor) PowerOff() {
 // Reset powers the card if need be, and returns its ATR. That is empty for a
 // dead card.
 func (p *Processor) Reset() []byte {
+	if !p.powered {
+		p.resetsWhileOn = 0
+	}
 	atr := p.cfg.ATR
-	if p.powered && p.cfg.WarmATR != nil {
+	switch {
+	case p.resetsWhileOn < p.cfg.MuteResets:
+		atr = nil
+	case p.resetsWhileOn > p.cfg.MuteResets && p.cfg.WarmATR != nil:
 		atr = p.cfg.WarmATR
 	}
+	p.resetsWhileOn++
 	p.PowerOff()
 	p.resets++
 	p.params = readParams(atr)

@@ -9,6 +9,7 @@ import (
 	"go.bug.st/serial"
 
 	"scardgw/internal/sim"
+	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
 )
 
@@ -36,14 +37,11 @@ type Reader struct {
 }
 
 type slot struct {
-	card    sim.Card
-	changed bool
-	powered bool
-	memory  memory
-
-	// Since power-on:
-	wasReset   bool
-	wasWritten bool // over I2C
+	card       sim.Card
+	changed    bool
+	powered    bool
+	memory     memory
+	wasWritten bool // over I2C, since power-on
 }
 
 // New returns a reader with empty slots.
@@ -97,12 +95,16 @@ func (r *Reader) Insert(index int, card sim.Card, out *sim.Output) {
 		out.Cancel()
 	}
 	s.card, s.changed = card, true
-	r.fitChip(card)
+	r.adjust(card)
 }
 
-// fitChip gives a memory chip the behaviour that the Config asks for.
-func (r *Reader) fitChip(card sim.Card) {
-	switch c := card.(type) {
+// adjust gives a card the behaviour that the Config asks for.
+func (r *Reader) adjust(inserted sim.Card) {
+	switch c := inserted.(type) {
+	case *card.Processor:
+		if r.cfg.NeedsSecondReset {
+			c.SetMuteResets(1)
+		}
 	case *chip.TwoWire:
 		c.HeaderOnly = c.HeaderOnly || r.cfg.HeaderOnly
 	case *chip.I2C:

@@ -70,19 +70,21 @@ type Config struct {
 }
 
 // Readings names the ways in which a real reader may differ from the zero Config.
-var Readings = map[string]func(*Config){
-	"ack-at-new-parity": func(c *Config) { c.ParityAck = AckAtNew },
-	"ack-at-old-parity": func(c *Config) { c.ParityAck = AckAtOld },
-	"inverse-silent":    func(c *Config) { c.Inverse = InverseSilent },
-	"inverse-raw":       func(c *Config) { c.Inverse = InverseRaw },
-	"rate-ignored":      func(c *Config) { c.Rate = RateIgnores },
-	"rate-not-kept":     func(c *Config) { c.Rate = RateAcksOnly },
-	"rate-up-to-57600":  func(c *Config) { c.Rate = RateUpTo57600 },
-	"kartenzwerg2-8e2":  func(c *Config) { c.Zwerg2At8E2 = true },
-	"second-reset":      func(c *Config) { c.NeedsSecondReset = true },
-	"late-atr":          func(c *Config) { c.ResetTime = 300 * time.Millisecond },
-	"first-write-lost":  func(c *Config) { c.LosesFirstWrite = true },
-	"split-at-page":     func(c *Config) { c.SplitsAtPage = true },
-	"busy-after-write":  func(c *Config) { c.AcksBeforeWritten = true },
-	"header-only":       func(c *Config) { c.HeaderOnly = true },
+func Readings() map[string]Config {
+	return map[string]Config{
+		"ack-at-new-parity": {ParityAck: AckAtNew},
+		"ack-at-old-parity": {ParityAck: AckAtOld},
+		"inverse-silent":    {Inverse: InverseSilent},
+		"inverse-raw":       {Inverse: InverseRaw},
+		"rate-ignored":      {Rate: RateIgnores},
+		"rate-not-kept":     {Rate: RateAcksOnly},
+		"rate-up-to-57600":  {Rate: RateUpTo57600},
+		"kartenzwerg2-8e2":  {Zwerg2At8E2: true},
+		"second-reset":      {NeedsSecondReset: true},
+		"late-atr":          {ResetTime: 300 * time.Millisecond},
+		"first-write-lost":  {LosesFirstWrite: true},
+		"split-at-page":     {SplitsAtPage: true},
+		"busy-after-write":  {AcksBeforeWritten: true},
+		"header-only":       {HeaderOnly: true},
+	}
 }

@@ -53,11 +53,6 @@ func (r *Reader) reset(s *slot, activeHigh bool, out *sim.Output) {
 	if !ok || c.Config().ActiveHigh != activeHigh {
 		return
 	}
-	isFirst := !s.wasReset
-	s.wasReset = true
-	if isFirst && r.cfg.NeedsSecondReset {
-		return
-	}
 	out.Cancel()
 	out.Delay(r.cfg.ResetTime)
 	atr, gap := c.Reset(), c.Config().ATRGap
