@@ -142,11 +142,12 @@ func newSources(flags *pflag.FlagSet) (*sources, error) {
 	for _, pair := range os.Environ() {
 		name, _, _ := strings.Cut(pair, "=")
 		upper := strings.ToUpper(name)
-		switch key, ok := known[upper]; {
-		case !strings.HasPrefix(upper, envPrefix):
+		key, isKnown := known[upper]
+		switch {
+		case !strings.HasPrefix(upper, envPrefix), isFromContainerPlatform(name):
 		case upper == variableName(keyReaders):
 			errs = append(errs, fmt.Errorf("%s: a readers list can only be in the file that %s names", name, variableName(keyConfig)))
-		case !ok:
+		case !isKnown:
 			errs = append(errs, fmt.Errorf("unknown variable %q%s", name, suggest(upper, maps.Keys(known))))
 		case s.variables[key] != "":
 			errs = append(errs, fmt.Errorf("%s and %s are the same setting; unset one", s.variables[key], name))
