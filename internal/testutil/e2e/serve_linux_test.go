@@ -123,8 +123,20 @@ func TestKilledGatewayLeavesNothingBehind(t *testing.T) {
 	require.Equal(t, "060063C3", netcat(t, second.Addr, "! U1 S-CARD CT_DATA 8 00200000\n"))
 }
 
-func TestSIGTERMFinishesTheCommand(t *testing.T) {
+func TestSignalsLetTheCommandFinish(t *testing.T) {
 	t.Parallel()
+	for _, s := range []syscall.Signal{syscall.SIGTERM, syscall.SIGHUP, syscall.SIGINT} {
+		t.Run(s.String(), func(t *testing.T) {
+			t.Parallel()
+			if s == syscall.SIGHUP && signal.Ignored(s) {
+				t.Skip("the tests run under nohup")
+			}
+			stopDuringACommand(t, s)
+		})
+	}
+}
+
+func stopDuringACommand(t *testing.T, s syscall.Signal) {
 	started := make(chan struct{}, 2)
 	slow := card.New(card.Config{ATR: card.PlainT0ATR(), Think: 400 * time.Millisecond, Ran: func(_, _ []byte) { started <- struct{}{} }})
 	line, device := ownReader(t, chipdrive.Config{}, sim.Options{}, slow)
@@ -136,7 +148,11 @@ func TestSIGTERMFinishesTheCommand(t *testing.T) {
 	case <-time.After(patience):
 		t.Fatal(g.Log())
 	}
-	g.Signal(syscall.SIGTERM)
+	g.Signal(s)
+	if s != syscall.SIGINT { // on a slow machine, a second Ctrl-C would count as deliberate
+		g.Await(1, "stopping")
+		_ = syscall.Kill(g.PID(), s) // it may have ended already
+	}
 	replies, err := io.ReadAll(conn)
 	require.NoError(t, err)
 	require.Equal(t, hextest.Bytes(serialReply), replies)
@@ -221,14 +237,6 @@ func TestSendWithdrawsACommandThatStillWaits(t *testing.T) {
 	_, code := runToEnd(t, "send", "--addr", g.Addr, "--timeout", "200ms", "8030000004")
 	require.Equal(t, 5, code)
 	converse(t, holder, closeLine+"! U1 S-CARD CT_DATA 10 8030000004\n", "0604000000019000")
-}
-
-func TestHangUpSignalIsAnOrderlyStop(t *testing.T) {
-	t.Parallel()
-	if signal.Ignored(syscall.SIGHUP) {
-		t.Skip("the tests run under nohup")
-	}
-	require.Zero(t, serve(t).Stop(syscall.SIGHUP))
 }
 
 func TestRefusedStarts(t *testing.T) {
