@@ -3,6 +3,7 @@ module scardgw
 go 1.26.0
 
 require (
+	github.com/coreos/go-systemd/v22 v22.8.0
 	github.com/creack/pty v1.1.24
 	github.com/ebitengine/purego v0.11.3
 	github.com/prometheus/client_golang v1.25.0

@@ -78,6 +78,7 @@ func (d *doctor) examine(cmd *cobra.Command) error {
 	cfg, err := config.Load(cmd.Flags())
 	var plans []readerPlan
 	if err == nil {
+		d.checkServiceFiles(cmd, cfg.Readers)
 		plans, err = planReaders(cfg)
 	}
 	if err != nil {
@@ -192,13 +193,15 @@ func (d *doctor) checkAddress(flag string, addr config.Address) {
 }
 
 func (d *doctor) checkPort(flag string, p config.SerialPort, flow serialport.Flow) {
-	if p.Device != "" {
-		port, err := serialport.Open(p.Device, p.Mode)
-		if err == nil {
-			err = cmp.Or(port.SetFlow(flow), port.Close())
-		}
-		d.reportOpening(flag, p.Device+" opens", port, err, portAdvice(err, "check the port's rate and framing"))
+	if p.Device == "" {
+		return
 	}
+	port, err := serialport.Open(p.Device, p.Mode)
+	if err == nil {
+		defer port.Close()
+		err = port.SetFlow(flow)
+	}
+	d.reportOpening(flag, p.Device+" opens", port, err, portAdvice(err, "check the port's rate, framing and flow control"))
 }
 
 func (d *doctor) reportOpening(check, detail string, opened io.Closer, err error, next string) {

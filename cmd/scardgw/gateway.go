@@ -40,7 +40,7 @@ func planReaders(cfg config.Config) ([]readerPlan, error) {
 		if plan.open, err = pool.Prepare(r); err == nil && r.TLS.CertFile != "" {
 			plan.tls, err = server.LoadTLS(r.TLS.CertFile, r.TLS.KeyFile, r.TLS.ClientCAFile)
 		}
-		if err != nil {
+		if err := cmp.Or(err, flows[r.Printer.Flow].Check()); err != nil {
 			return nil, fmt.Errorf("the settings of reader %q: %w", r.Name, err)
 		}
 		plans = append(plans, plan)
@@ -61,8 +61,9 @@ type gateway struct {
 	pages     []*status.Reader
 }
 
-// runGateway serves until ctx ends or a listener fails.
-func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger) error {
+// runGateway serves until ctx ends or a listener fails. It calls ready once
+// clients can connect.
+func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger, ready func(isStuck func() bool)) error {
 	// A closed log pipe must not kill the gateway in the middle of a command.
 	signal.Ignore(syscall.SIGPIPE)
 	limitMemory(cfg)
@@ -92,6 +93,7 @@ func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log 
 		page := status.Config{Version: buildVersion(), Metrics: g.registry.Handler(), Readers: g.pages}
 		jobs = append(jobs, func(ctx context.Context) error { return status.Serve(ctx, metricsListener, page, log) })
 	}
+	ready(g.isStuck)
 	return runTogether(ctx, jobs)
 }
 

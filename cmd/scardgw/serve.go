@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"scardgw/config"
+	"scardgw/internal/service"
 )
 
 func newServeCommand() *cobra.Command {
@@ -37,7 +38,7 @@ parport:sim:CARD.`,
 			if err != nil {
 				return badInput(err)
 			}
-			return runGateway(cmd.Context(), cfg, plans, newLogger(cmd.ErrOrStderr(), cfg))
+			return superviseGateway(cmd.Context(), cfg, plans, newLogger(cmd.ErrOrStderr(), cfg), service.Systemd{})
 		},
 	}
 	config.AddFlags(cmd.Flags())
