@@ -91,5 +91,7 @@ func TestSimInjectsFaults(t *testing.T) {
 	link := filepath.Join(t.TempDir(), "reader")
 	simulate(t, link, "towitoko", "--card", "t0", "--fault", "remove", "--fault-rate", "1")
 	g := serve(t, "--reader", "towitoko:"+link)
-	require.Equal(t, "1522"+"1510", netcat(t, g.Addr, serialLine+serialLine))
+	conn := dial(t, g.Addr)
+	converse(t, conn, serialLine, "1522")
+	converse(t, conn, atrLine, "1510")
 }
