@@ -148,9 +148,9 @@ func (s *simFlags) device(kind string) (sim.Reader, error) {
 	case model != towitoko.Micro:
 		return nil, errors.New("--model is for towitoko only")
 	case kind == "gemcore":
-		return gemcore.New(), nil
+		return gemcore.New(gemcore.Config{}), nil
 	case kind == "tda8006":
-		return tda8006.New(), nil
+		return tda8006.New(tda8006.Config{}), nil
 	}
 	return nil, fmt.Errorf("unknown reader %q; the simulated ones are towitoko, gemcore and tda8006", kind)
 }

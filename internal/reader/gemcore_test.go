@@ -10,7 +10,7 @@ func init() {
 	add := func(name string, cfg config.Reader) {
 		cfg.Driver = "gemcore"
 		kinds = append(kinds, kind{
-			name: name, cfg: cfg, attach: onSerial(func() sim.Reader { return gemcore.New() }),
+			name: name, cfg: cfg, attach: onSerial(func() sim.Reader { return gemcore.New(gemcore.Config{}) }),
 			takesProcessor: true, takesMemory: true, twoSlots: true,
 		})
 	}

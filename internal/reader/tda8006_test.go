@@ -10,7 +10,7 @@ func init() {
 	add := func(name string, cfg config.Reader) {
 		cfg.Driver = "tda8006"
 		kinds = append(kinds, kind{
-			name: name, cfg: cfg, attach: onSerial(func() sim.Reader { return tda8006.New() }),
+			name: name, cfg: cfg, attach: onSerial(func() sim.Reader { return tda8006.New(tda8006.Config{}) }),
 			takesProcessor: true, twoSlots: true, checksLcInT1: true,
 		})
 	}

@@ -39,7 +39,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T, line sim.Options) *rig {
-	device := simulated.New()
+	device := simulated.New(simulated.Config{})
 	return &rig{T: t, device: device, line: sim.NewLine(device, line)}
 }
 

@@ -43,7 +43,7 @@ type bench struct {
 
 func onBench(t *testing.T, opts Options, cfg card.Config, f func(*testing.T, *bench)) {
 	synctest.Test(t, func(t *testing.T) {
-		b := &bench{device: simtda.New()}
+		b := &bench{device: simtda.New(simtda.Config{})}
 		b.line = sim.NewLine(b.device, sim.Options{Paced: true, Burst: sim.USBBurst})
 		for i := range b.cards {
 			b.cards[i] = card.New(cfg)

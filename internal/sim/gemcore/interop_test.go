@@ -33,7 +33,7 @@ func TestLibgempc410(t *testing.T) {
 		t.Run(fmt.Sprintf("T=%d", protocol), func(t *testing.T) {
 			t.Parallel()
 			c := card.New(card.Config{ATR: hextest.Bytes(atr)})
-			reader := gemcore.New()
+			reader := gemcore.New(gemcore.Config{})
 			line := sim.NewLine(reader, sim.Options{})
 			line.Insert(0, c)
 			pty, err := sim.ServePTY(line, "")

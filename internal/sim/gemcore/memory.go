@@ -26,6 +26,7 @@ const (
 var (
 	swOK         = []byte{0x90, 0x00}
 	swWrongCode  = []byte{0x63, 0x00}
+	swNotWritten = []byte{0x65, 0x81}
 	swBadLength  = []byte{0x67, 0x00}
 	swBadAddress = []byte{0x6B, 0x00}
 	swBadCommand = []byte{0x6D, 0x00}
@@ -34,6 +35,7 @@ var (
 // powerMemory succeeds on any card, as nothing shows whether a chip listens.
 func (s *slot) powerMemory(classes byte) []byte {
 	s.isPowered, s.protocol, s.isAt3V = true, 0, classes == class3V
+	s.contacts = contacts{card: s.card}
 	return []byte{statusOK, 0x3B, 0, 0, 0, 0, 0}
 }
 
@@ -78,14 +80,31 @@ func (s *slot) area(a1 byte) area {
 
 // askMemory turns an ISO command into a chip's sequences.
 func (s *slot) askMemory(tpdu []byte, wanted int) ([]byte, byte) {
-	response := s.memoryCommand(tpdu, wanted)
+	hasPages := s.cardType == typeSLE4428 || s.cardType == typeGFM
+	if hasPages && s.cfg.IgnoresA1 {
+		tpdu[2] = 0
+	}
+	var response []byte
+	switch {
+	case s.cardType == typeInterpreter:
+		return nil, statusWrongDriver
+	case tpdu[0] != 0:
+		response = swBadCommand
+	case hasPages && s.cfg.RefusesA1 && tpdu[2] != 0:
+		response = swBadAddress
+	case s.cardType == typeGFM:
+		response = s.i2cCommand(tpdu, wanted)
+	case s.cardType == typeSLE4428, s.cardType == typeSLE4442:
+		response = s.sleCommand(tpdu, wanted)
+	default:
+		response = s.gemplusCommand(tpdu, wanted)
+	}
 	return response, statusOf(response)
 }
 
-func (s *slot) memoryCommand(tpdu []byte, wanted int) []byte {
+func (s *slot) sleCommand(tpdu []byte, wanted int) []byte {
 	ins, area, start, data := tpdu[1], s.area(tpdu[2]), tpdu[3], tpdu[5:]
 	switch {
-	case tpdu[0] != 0:
 	case int(start)+len(data)+wanted > area.size:
 		return swBadAddress
 	case ins == insRead && wanted > 0 && area.fromStart:

@@ -34,6 +34,10 @@ var speeds = []byte{
 	0x64, 0x65, 0x92, 0x93, 0x94, 0x95, 0xA3, 0xA4, 0xA5, 0xB3, 0xB4, 0xB5, 0xC4, 0xC5, 0xD4, 0xD5,
 }
 
+func (s *slot) hasSpeed(ta1 byte) bool {
+	return ta1 == defaultSpeed || !s.cfg.OnlyBaseRate && slices.Contains(speeds, ta1)
+}
+
 func (s *slot) powerUp(args []byte, tlpMode bool) []byte {
 	if len(args) == 0 {
 		args = []byte{ptsOROS | class5V}
@@ -65,7 +69,7 @@ func (s *slot) powerUp(args []byte, tlpMode bool) []byte {
 			return s.fail(statusPTS)
 		}
 	}
-	if s.protocol > 1 || !slices.Contains(speeds, s.speed) {
+	if s.protocol > 1 || !s.hasSpeed(s.speed) {
 		status = statusUnsupported
 	}
 	if tlpMode {
@@ -83,7 +87,7 @@ func (s *slot) reset(classes byte) []byte {
 	}
 	atr := p.Reset()
 	stated := p.Params().Classes
-	if stated != 0 && stated&classes == 0 {
+	if stated != 0 && stated&classes == 0 && !s.cfg.AnyVoltage {
 		return nil
 	}
 	s.isAt3V = classes == class3V || classes&stated&class3V != 0
@@ -138,7 +142,7 @@ func (s *slot) autoPTS(p *card.Processor) bool {
 	if slices.Contains(params.Offered, 1) {
 		protocol = 1
 	}
-	if !slices.Contains(speeds, speed) {
+	if !s.hasSpeed(speed) {
 		speed = defaultSpeed
 	}
 	if protocol == s.protocol && speed == s.speed {
@@ -172,7 +176,7 @@ func (s *slot) negotiate(p *card.Processor, request []byte) bool {
 	if request[1]&0x10 != 0 {
 		speed = request[2]
 	}
-	if protocol > 1 || !slices.Contains(speeds, speed) {
+	if protocol > 1 || !s.hasSpeed(speed) {
 		return false
 	}
 	response := p.Negotiate(request)
@@ -187,7 +191,7 @@ func (s *slot) negotiate(p *card.Processor, request []byte) bool {
 // askProcessor returns the card's response, if there is one, and the status.
 func (s *slot) askProcessor(protocol int, command []byte) ([]byte, byte) {
 	switch {
-	case s.protocol > 1 || !slices.Contains(speeds, s.speed):
+	case s.protocol > 1 || !s.hasSpeed(s.speed):
 		return nil, statusNoProtocol
 	case s.protocol != protocol:
 		return nil, statusWrongDriver

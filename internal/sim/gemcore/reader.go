@@ -1,9 +1,9 @@
 // Package gemcore simulates a Gemplus GemCore reader with two card interfaces.
 // It speaks GBP and TLP224, and tells them apart by a frame's first byte.
 //
-// It has the native command set, for processor cards, the SLE4418/28 and the
-// SLE4432/42. The ROS commands, Set Delay, the other card types and the 8051
-// interpreter are refused as unknown.
+// It has the native command set and the 8051 interpreter. It refuses the ROS
+// commands, double speed, personalisation, and what the vendor names but does not
+// describe: erase codes, carries, fuses and authentication.
 package gemcore
 
 import (
@@ -66,6 +66,8 @@ type transport interface {
 
 // Reader is a [sim.Reader].
 type Reader struct {
+	cfg          Config
+	delay        time.Duration // before each reply
 	framing      sim.Framing
 	hasSevenBits bool
 	mode         byte
@@ -87,9 +89,10 @@ type job struct {
 }
 
 // New returns a reader with empty slots.
-func New() *Reader {
-	r := &Reader{}
+func New(cfg Config) *Reader {
+	r := &Reader{cfg: cfg}
 	r.PowerCycle(nil)
+	r.delay = cfg.Delay
 	return r
 }
 
@@ -99,11 +102,11 @@ func (r *Reader) PowerCycle(out *sim.Output) {
 		out.Cancel()
 	}
 	old := r.slots
-	*r = Reader{framing: sim.Framing{Baud: 9600}, mode: modeROS | modeTLP}
+	*r = Reader{cfg: r.cfg, framing: sim.Framing{Baud: 9600}, mode: modeROS | modeTLP}
 	r.transport = &r.gbp
 	for i := range old {
 		old[i].powerOff()
-		r.slots[i] = slot{number: byte(i), card: old[i].card, cardType: typeProcessor}
+		r.slots[i] = slot{cfg: r.cfg, number: byte(i), card: old[i].card, cardType: typeProcessor}
 	}
 }
 
@@ -159,6 +162,7 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 	}
 	r.job = job{}
 	reply, busy := r.transport.answer(r.frame, r.run), gap
+	busy += r.delay
 	if s := r.job.slot; s != nil {
 		busy += s.busyTime.total(b.Paced)
 		r.job.start, r.job.end = time.Now().Add(gap), time.Now().Add(busy)
@@ -183,6 +187,9 @@ func (r *Reader) run(command []byte) []byte {
 		return append([]byte{statusOK}, firmware...)
 	case bytes.Equal(command, []byte{0x22, 0x05, 0x3F, 0xF0, 0x10}):
 		return append([]byte{statusOK}, orosFirmware...)
+	case len(command) == 6 && bytes.HasPrefix(command, []byte{0x23, 0x01, 0x00, 0x4C, 0x01}):
+		r.delay = time.Duration(command[5]) * time.Millisecond
+		return []byte{statusOK}
 	case code&0xF0 == 0x10:
 		r.job.slot = &r.slots[code>>3&1]
 		return r.job.slot.run(code&0x07, args, r.mode&modeTLP != 0)

@@ -26,7 +26,7 @@ type host struct {
 
 func withHost(t *testing.T, inserted sim.Card, f func(h host)) {
 	synctest.Test(t, func(t *testing.T) {
-		line := sim.NewLine(gemcore.New(), sim.Options{Paced: true})
+		line := sim.NewLine(gemcore.New(gemcore.Config{}), sim.Options{Paced: true})
 		line.Insert(0, inserted)
 		port, err := line.Open()
 		require.NoError(t, err)
@@ -175,9 +175,9 @@ func TestCommandLayer(t *testing.T) {
 			01 00 08       > 00 08
 			01 01          > 03
 			22 05 3F F0 10 > 00 4F524F532D52322E39392D52312E3231
-			16 00          > 04
+			10 00          > 04
 			77             > 04
-			17 03          > 01
+			17 05          > 01
 			1F 09          > 03
 			1F 09 01       > 00
 			1F             > 00 10 09 00 00 00 00

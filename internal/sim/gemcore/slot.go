@@ -16,13 +16,20 @@ const (
 	opOutput    = 3
 	opInput     = 4
 	opExchange  = 5
+	opInterpret = 6
 	opType      = 7 // Card Status, without arguments
 )
 
 const (
-	typeProcessor = 0x02
-	typeSLE4428   = 0x08
-	typeSLE4442   = 0x09
+	typeProcessor   = 0x02
+	typeInterpreter = 0x01
+	typeGPM256      = 0x03
+	typeGPM416      = 0x04 // and the GPM896
+	typeGFM         = 0x06
+	typeGPM103      = 0x07
+	typeSLE4428     = 0x08
+	typeSLE4442     = 0x09
+	typeGAM144      = 0x10
 
 	maxInput    = 248 // data bytes in one ISO Input
 	maxOutput   = 252 // data bytes that one ISO Output is sure to return
@@ -31,11 +38,14 @@ const (
 	maxResponse = 258
 )
 
+var cardTypes = []byte{typeInterpreter, typeProcessor, typeGPM256, typeGPM416, typeGFM, typeGPM103, typeSLE4428, typeSLE4442, typeGAM144}
+
 // longHeader stands in place of a header, to move the second part of long data.
 var longHeader = []byte{0xFF, 0xFF, 0xFF, 0xFF}
 
 // slot is one card interface.
 type slot struct {
+	cfg      Config
 	number   byte
 	card     sim.Card
 	cardType byte
@@ -44,6 +54,7 @@ type slot struct {
 	isAt3V    bool
 	protocol  int
 	speed     byte // the reader's F and D, which the card may not share
+	contacts  contacts
 	mayPTS    bool
 
 	tail     []byte // the end of the next command
@@ -75,6 +86,7 @@ func (s *slot) powerOff() {
 		s.card.PowerOff()
 	}
 	s.isPowered, s.mayPTS, s.tail, s.rest = false, false, nil, nil
+	s.contacts = contacts{}
 }
 
 // fail ends a command that leaves the card unusable.
@@ -87,12 +99,13 @@ func (s *slot) run(op byte, args []byte, tlpMode bool) []byte {
 	// Long data lasts only until the next command.
 	tail, rest := s.tail, s.rest
 	s.tail, s.rest, s.busyTime = nil, nil, cardTime{}
+	isLongForm := !s.cfg.NoLongForms && op != opInterpret && len(args) > len(longHeader) && bytes.HasPrefix(args, longHeader)
 	switch {
 	case op == opType && len(args) == 0:
 		return s.status()
 	case op == opType:
 		return s.defineType(args)
-	case op < opPowerDown || op > opExchange:
+	case op < opPowerDown:
 		return []byte{statusUnknown}
 	case op == opPowerDown && len(args) > 0:
 		return []byte{statusArguments}
@@ -103,10 +116,12 @@ func (s *slot) run(op byte, args []byte, tlpMode bool) []byte {
 		return []byte{statusOK}
 	case op == opPowerUp:
 		return s.powerUp(args, tlpMode)
+	case isLongForm && (s.isPowered || s.cfg.LongFormsWhileOff):
+		return s.longData(op, args[4], args[5:], rest)
 	case !s.isPowered:
 		return []byte{statusCardOff}
-	case len(args) > len(longHeader) && bytes.HasPrefix(args, longHeader):
-		return s.longData(op, args[4], args[5:], rest)
+	case op == opInterpret:
+		return s.interpret(args)
 	case op == opExchange:
 		return s.exchangeAPDU(args, tail)
 	}
@@ -138,7 +153,7 @@ func (s *slot) defineType(args []byte) []byte {
 	switch {
 	case len(args) != 1+int(s.number) || s.number == 1 && args[1] != 0x01:
 		return []byte{statusArguments}
-	case !slices.Contains([]byte{typeProcessor, typeSLE4428, typeSLE4442}, args[0]):
+	case !slices.Contains(cardTypes, args[0]), args[0] == typeInterpreter && s.cfg.NoInterpreter:
 		return []byte{statusUnknownDriver}
 	case args[0] != s.cardType:
 		s.powerOff()
@@ -192,7 +207,10 @@ func (s *slot) iso(op byte, args, tail []byte) []byte {
 	case data < wanted:
 		status = statusInterrupted
 	}
-	if wanted > maxOutput && len(response) > 2 {
+	switch {
+	case s.cfg.NoLongForms && len(response) > maxOutput+2:
+		return []byte{statusOverflow}
+	case !s.cfg.NoLongForms && wanted > maxOutput && len(response) > 2:
 		return s.split(op, statusOK, status, response)
 	}
 	return append([]byte{status}, response...)
@@ -204,12 +222,12 @@ func (s *slot) exchangeAPDU(apdu, tail []byte) []byte {
 		return []byte{statusWrongDriver}
 	case len(apdu) < 4 || tail != nil && len(apdu) != maxPart:
 		return []byte{statusParameters}
-	case len(apdu)+len(tail) > maxAPDU:
+	case len(apdu)+len(tail) > maxAPDU, s.cfg.NoLongForms && len(apdu) > maxInput:
 		return []byte{statusTooLong}
 	}
 	response, status := s.askProcessor(1, slices.Concat(apdu, tail))
 	switch {
-	case len(response) > maxResponse:
+	case len(response) > maxResponse, s.cfg.NoLongForms && len(response) > maxOutput:
 		return []byte{statusOverflow}
 	case len(response) > maxPart:
 		return s.split(opExchange, statusMore, status, response)

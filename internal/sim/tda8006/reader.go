@@ -3,7 +3,7 @@
 //
 // Where that note is silent, the simulator takes the reading that is hardest
 // for a host: a frame that stops short waits for its end for ever, and an ATR
-// that causes an error is not passed on.
+// that causes an error is not passed on. [Config] has the other readings.
 package tda8006
 
 import (
@@ -22,12 +22,16 @@ const longestCommand = 265
 // Reader is a [sim.Reader] with two slots. Once it is on a line, reach it
 // through the line's Inspect.
 type Reader struct {
+	cfg    Config
 	slots  [2]slot
 	number byte // of the next frame to the host
 
 	incoming     []byte
 	began        time.Time // when its first byte came
 	hasBadParity bool
+
+	hadBadStray bool      // a byte with bad parity came since the last frame
+	strayUntil  time.Time // a byte before then belongs to no frame
 
 	job job
 }
@@ -42,7 +46,7 @@ type job struct {
 }
 
 // New returns a reader with empty slots.
-func New() *Reader { return &Reader{} }
+func New(cfg Config) *Reader { return &Reader{cfg: cfg} }
 
 // Supply returns the volts and the clock in kHz at a slot's contacts. Both are
 // zero while the card is off.
@@ -51,7 +55,7 @@ func (r *Reader) Supply(slot int) (volts, kHz int) { return r.slots[slot].volts,
 // PowerCycle implements [sim.Reader].
 func (r *Reader) PowerCycle(out *sim.Output) {
 	out.Cancel()
-	*r = Reader{slots: r.slots}
+	*r = Reader{cfg: r.cfg, slots: r.slots}
 	for i := range r.slots {
 		r.slots[i].deactivate()
 		r.send(out, r.presence(i))
@@ -121,13 +125,15 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 		b.Value, b.Damaged = 0xFF, true
 	}
 	if len(r.incoming) == 0 {
-		if b.Value != 0x7E {
+		startsFrame := b.Value == 0x7E || r.cfg.Stray == TakesAnyHeader
+		if !startsFrame || b.At.Before(r.strayUntil) {
+			r.takeStray(b, out)
 			return
 		}
-		r.began, r.hasBadParity = b.At, false
+		r.began, r.hasBadParity = b.At, r.hadBadStray && r.cfg.Stray == BlamesNextFrame
 	}
 	r.incoming = append(r.incoming, b.Value)
-	r.hasBadParity = r.hasBadParity || b.Damaged || b.Framing != framing
+	r.hasBadParity = r.hasBadParity || isDamaged(b)
 	if len(r.incoming) < 5 {
 		return
 	}
@@ -137,6 +143,7 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 		return
 	}
 	r.incoming = nil
+	possible = possible && frame[0] == 0x7E
 	switch restart := possible && !r.hasBadParity && frame[4] == 0x05; {
 	case r.isBusy(frame) && !restart: // nobody listens (III.4.1)
 	case r.hasBadParity:
@@ -146,6 +153,11 @@ func (r *Reader) Receive(b sim.Byte, out *sim.Output) {
 	default:
 		r.run(frame, b, out)
 	}
+	if r.hadBadStray && r.cfg.Stray == RefusesAfterNextFrame {
+		out.Delay(r.cfg.Silence)
+		r.send(out, 0x01, 'P')
+	}
+	r.hadBadStray = false
 }
 
 // isBusy reports whether a frame began before the last command was done. Time
@@ -222,7 +234,7 @@ func (r *Reader) runOnCard(control byte, params []byte, paced bool, out *sim.Out
 		return false
 	case s.card == nil: // only a receipt (II.3.1)
 	case instruction == 0x0:
-		o = s.reset(params[0], index == 1)
+		o = s.reset(params[0], index == 1, r.cfg)
 	case instruction == 0xC:
 		o = s.pts(params[0])
 	default:
@@ -235,7 +247,9 @@ func (r *Reader) runOnCard(control byte, params []byte, paced bool, out *sim.Out
 	r.job.done = r.job.done.Add(o.took)
 	if o.letter != 0 {
 		r.send(out, cardControl(index, 0xB), o.letter)
-	} else if o.answer != nil {
+	}
+	keepsAnswer := o.letter == 0 || o.letter == 'X' && r.cfg.ATRWithRateError
+	if o.answer != nil && keepsAnswer {
 		r.send(out, cardControl(index, 0x7), o.answer...)
 	}
 	if o.pulled {

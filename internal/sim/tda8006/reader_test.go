@@ -27,7 +27,7 @@ type host struct {
 }
 
 func newHost(t *testing.T, cfg card.Config, opts sim.Options) host {
-	h := host{require: require.New(t), line: sim.NewLine(New(), opts)}
+	h := host{require: require.New(t), line: sim.NewLine(New(Config{}), opts)}
 	h.line.Insert(0, card.New(cfg))
 	var err error
 	h.port, err = h.line.Open()

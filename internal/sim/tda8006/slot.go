@@ -49,7 +49,7 @@ func (s *slot) characters(n int) time.Duration {
 }
 
 // reset activates a card, or gives an active one a warm reset (IV.3.1).
-func (s *slot) reset(options byte, second bool) outcome {
+func (s *slot) reset(options byte, second bool, cfg Config) outcome {
 	if s.volts == 0 {
 		s.volts = 5
 		if options&0x10 != 0 {
@@ -65,7 +65,8 @@ func (s *slot) reset(options byte, second bool) outcome {
 	atr, gap := p.Reset(), p.Config().ATRGap
 	s.params = p.Params()
 	const only5V = 0x01
-	if len(atr) == 0 || gap > time.Second || s.volts == 3 && s.params.Classes&0x07 == only5V {
+	isUnderpowered := s.volts == 3 && s.params.Classes&0x07 == only5V
+	if len(atr) == 0 || gap > time.Second || isUnderpowered {
 		s.deactivate()
 		return mute
 	}
@@ -73,6 +74,9 @@ func (s *slot) reset(options byte, second bool) outcome {
 	o.answer, o.letter = readATR(atr, options&0x08 != 0)
 	if o.letter == 0 {
 		o.letter = s.judge(second)
+	}
+	if o.letter == 'Y' && cfg.IgnoresClass {
+		o.letter = 0
 	}
 	return o
 }

@@ -1,0 +1,42 @@
+package gemcore
+
+import "time"
+
+// Config chooses among the readings of firmware that the sources leave open. The
+// zero value is the firmware that libgempc410 expects.
+type Config struct {
+	// IgnoresA1 takes only A2 as the address of an SLE4418/28 or an I2C chip.
+	IgnoresA1 bool
+	// RefusesA1 gives an error for any other A1 than 0 there.
+	RefusesA1 bool
+	// NoLongForms hands the header FFFFFFFF to the card like any other.
+	NoLongForms bool
+	// LongFormsWhileOff takes the tail of a long command for an unpowered card too.
+	LongFormsWhileOff bool
+	// NoInterpreter lacks card type 01.
+	NoInterpreter bool
+	// ReadLeavesClockHigh ends the interpreter's RDL macros on their rising edge.
+	ReadLeavesClockHigh bool
+	// OnlyBaseRate refuses every other TA1 than 11. The vendor marks those that
+	// work by shading, which its text has lost.
+	OnlyBaseRate bool
+	// AnyVoltage has a card answer at a voltage that its ATR does not allow.
+	AnyVoltage bool
+	// Delay is what another program has left by Set Delay, until a power cycle.
+	Delay time.Duration
+}
+
+// Readings names the configurations other than the zero one.
+func Readings() map[string]Config {
+	return map[string]Config{
+		"ignores-a1":           {IgnoresA1: true},
+		"refuses-a1":           {RefusesA1: true},
+		"no-long-forms":        {NoLongForms: true},
+		"long-forms-while-off": {LongFormsWhileOff: true},
+		"no-interpreter":       {NoInterpreter: true},
+		"clock-left-high":      {ReadLeavesClockHigh: true},
+		"only-base-rate":       {OnlyBaseRate: true},
+		"any-voltage":          {AnyVoltage: true},
+		"delay":                {Delay: 255 * time.Millisecond},
+	}
+}
