@@ -24,10 +24,6 @@ const (
 	// maxEvents bounds the frames that are passed over in one wait. Contacts
 	// that bounce cause a few.
 	maxEvents = 64
-	// maxJunk bounds the bytes before the receipt of a restart.
-	maxJunk = 2048
-	// adapterLag is for a USB adapter to send its last byte before parity changes.
-	adapterLag = 10 * time.Millisecond
 )
 
 var errSilent = errors.New("the reader does not answer")
@@ -195,82 +191,4 @@ func (d *dialog) ensureSynced(ctx context.Context) error {
 	}
 	d.isSynced = true
 	return nil
-}
-
-// restart frees a reader that waits for a card, and has it say what the slots
-// hold, which no other command does (IV.2.5). The cards keep their power.
-func (d *dialog) restart(ctx context.Context) error {
-	if err := d.cancelPartialFrame(ctx); err != nil {
-		return err
-	}
-	if err := d.write(ctx, ctlRestart, nil); err != nil {
-		return err
-	}
-	if err := d.skipToReceipt(ctx); err != nil {
-		return err
-	}
-	d.lastFrame = nil // the vendor does not say whether the numbers start afresh
-	var told [slots]bool
-	for range maxEvents {
-		f, err := d.read(ctx, firmwareWait)
-		if err != nil {
-			return err
-		}
-		if _, err := d.checkSequence(ctx, f); err != nil {
-			return err
-		}
-		wasEvent := d.noteEvent(ctx, f, noSlot)
-		if wasEvent && f.control().op() != opCardError {
-			told[f.control().slot()] = true
-		}
-		if told[0] && told[1] {
-			return nil
-		}
-	}
-	return errors.New("the reader does not say what its slots hold")
-}
-
-// cancelPartialFrame ends any frame of which the reader has only the start. The
-// vendor names no time-out for that, so the next frame could become the end of
-// a PIN or of a write. Bytes with the wrong parity make the reader refuse it.
-func (d *dialog) cancelPartialFrame(ctx context.Context) error {
-	if err := d.line.SetMode(lineMode(serial.OddParity)); err != nil {
-		return err
-	}
-	if err := d.line.Write(make([]byte, maxCommand-1)); err != nil {
-		return err
-	}
-	if err := d.line.Pause(ctx, adapterLag); err != nil {
-		return err
-	}
-	if err := d.line.SetMode(lineMode(serial.EvenParity)); err != nil {
-		return err
-	}
-	// No wait for silence: a cable that came back just now would miss the bad
-	// bytes and carry the next frame.
-	_, err := d.line.Drain(ctx, 0)
-	return err
-}
-
-// skipToReceipt passes over the "bytes without sense" that a reader sends when
-// a restart interrupts it (II.4).
-func (d *dialog) skipToReceipt(ctx context.Context) error {
-	window := make(frame, headerLen+1)
-	for junk := range maxJunk {
-		copy(window, window[1:])
-		n, err := d.line.Read(ctx, window[headerLen:], firmwareWait)
-		if err != nil && !errors.Is(err, fault.ErrParity) {
-			return err
-		}
-		if n == 0 && junk == 0 {
-			return errSilent
-		}
-		if n == 0 {
-			break
-		}
-		if bytes.Equal(window, newFrame(window.number(), ctlReceipt, []byte{d.sentNumber})) {
-			return nil
-		}
-	}
-	return errors.New("the device's answer is not a TDA8006's receipt")
 }

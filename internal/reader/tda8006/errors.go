@@ -31,10 +31,11 @@ func (r refusal) Error() string {
 type cardError byte
 
 const (
-	cardMute   cardError = 'B'
-	cardAbsent cardError = 'W'
-	cardRate   cardError = 'X'
-	cardClass  cardError = 'Y'
+	cardMute     cardError = 'B'
+	cardProtocol cardError = 'N'
+	cardAbsent   cardError = 'W'
+	cardRate     cardError = 'X'
+	cardClass    cardError = 'Y'
 )
 
 // meaning is what a cardError says. One without a cause is a failed exchange,
@@ -45,33 +46,33 @@ type meaning struct {
 }
 
 var meanings = map[cardError]meaning{
-	'A':        {fault.ErrNoATR, "the ATR has an invalid parameter"},
-	cardMute:   {nil, "the card is mute"},
-	'C':        {nil, "the reader cut the card's power: removal, low supply, short circuit or overheating"},
-	'D':        {nil, "a T=1 block has a bad node address"},
-	'E':        {nil, "a T=1 block has a bad control byte"},
-	'F':        {nil, "a T=1 block has a bad LRC"},
-	'G':        {nil, "the card aborted a T=1 chain"},
-	'H':        {nil, "a frame from the card is malformed"},
-	'I':        {nil, "a character from the card had bad parity three times"},
-	'J':        {fault.ErrBadAPDU, "P3 announces more data than the command holds"},
-	'K':        {fault.ErrBadAPDU, "the command's header is incomplete"},
-	'L':        {nil, "T=1 was resynchronised, so the command's outcome is unknown"},
-	'M':        {fault.ErrUnsupported, "a card in specific mode takes no PTS"},
-	'N':        {fault.ErrUnsupported, "the card's first protocol is neither T=0 nor T=1"},
-	'O':        {fault.ErrUnsupported, "the PTS request for T=1 was not accepted"},
-	'P':        {nil, "the card sent an invalid T=0 procedure byte"},
-	'Q':        {fault.ErrUnsupported, "the PTS response does not match the request"},
-	'R':        {nil, "a checksum from the card is wrong"},
-	'S':        {nil, "the card's SW1 is neither 6x nor 9x"},
-	'T':        {nil, "the card's I/O contact is stuck"},
-	'U':        {fault.ErrUnsupported, "the card needs a programming voltage above 5 V"},
-	'V':        {fault.ErrUnsupported, "the card needs a programming voltage of 5 V"},
-	cardAbsent: {fault.ErrNoCard, "the slot is empty"},
-	cardRate:   {fault.ErrUnsupported, "this slot lacks the F/D ratio in the ATR; slot 2 has only 372 and 186"},
-	cardClass:  {fault.ErrUnsupported, "the card is not made for this supply voltage"},
-	'Z':        {fault.ErrNoATR, "the ATR starts with neither 3B nor 3F"},
-	0x5B:       {fault.ErrUnsupported, "the card asks for T=1 with CRC, which the reader lacks"},
+	'A':          {fault.ErrNoATR, "the ATR has an invalid parameter"},
+	cardMute:     {nil, "the card is mute"},
+	'C':          {nil, "the reader cut the card's power: removal, low supply, short circuit or overheating"},
+	'D':          {nil, "a T=1 block has a bad node address"},
+	'E':          {nil, "a T=1 block has a bad control byte"},
+	'F':          {nil, "a T=1 block has a bad LRC"},
+	'G':          {nil, "the card aborted a T=1 chain"},
+	'H':          {nil, "a frame from the card is malformed"},
+	'I':          {nil, "a character from the card had bad parity three times"},
+	'J':          {fault.ErrBadAPDU, "P3 announces more data than the command holds"},
+	'K':          {fault.ErrBadAPDU, "the command's header is incomplete"},
+	'L':          {nil, "T=1 was resynchronised, so the command's outcome is unknown"},
+	'M':          {fault.ErrUnsupported, "a card in specific mode takes no PTS"},
+	cardProtocol: {fault.ErrUnsupported, "the card's first protocol is neither T=0 nor T=1"},
+	'O':          {fault.ErrUnsupported, "the PTS request for T=1 was not accepted"},
+	'P':          {nil, "the card sent an invalid T=0 procedure byte"},
+	'Q':          {fault.ErrUnsupported, "the PTS response does not match the request"},
+	'R':          {nil, "a checksum from the card is wrong"},
+	'S':          {nil, "the card's SW1 is neither 6x nor 9x"},
+	'T':          {nil, "the card's I/O contact is stuck"},
+	'U':          {fault.ErrUnsupported, "the card needs a programming voltage above 5 V"},
+	'V':          {fault.ErrUnsupported, "the card needs a programming voltage of 5 V"},
+	cardAbsent:   {fault.ErrNoCard, "the slot is empty"},
+	cardRate:     {fault.ErrUnsupported, "this slot lacks the F/D ratio in the ATR; slot 2 has only 372 and 186"},
+	cardClass:    {fault.ErrUnsupported, "the card is not made for this supply voltage"},
+	'Z':          {fault.ErrNoATR, "the ATR starts with neither 3B nor 3F"},
+	0x5B:         {fault.ErrUnsupported, "the card asks for T=1 with CRC, which the reader lacks"},
 	// Not ErrBadAPDU: under T=1 the reader may learn this only from the response.
 	0x5C: {nil, "the response exceeds the reader's 256 bytes"},
 }

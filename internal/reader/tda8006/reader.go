@@ -2,7 +2,16 @@
 // firmware runs T=0 and T=1. Clause numbers refer to application note AN97074.
 //
 // The line has no checksum. Damage shows as bad parity, a length that does not
-// fit, a gap in the reader's frame numbers, or a missing receipt.
+// fit, a gap in the reader's frame numbers, or a missing receipt. Damaged data shows
+// only as bad parity, which the system and the adapter must report.
+//
+// No other driver or capture is known, so all that goes beyond the application
+// note is inferred: frames of 265 bytes, cases 1 and 4 under T=1, ATRs without
+// TCK, and the frame numbering. The note does not say what becomes of bytes outside
+// a frame, and the driver sends some, with wrong parity, to cancel a partial one.
+// It works whether the reader ignores them or refuses them, at once or up to
+// 100 ms late. If the line loses the end of a command and all of those bytes too,
+// the card may run a garbled command once.
 package tda8006
 
 import (

@@ -21,6 +21,9 @@ const (
 	leastResetTime = 400 * time.Millisecond
 	// ptsTime is the time for an unanswered PTS and the reset after it.
 	ptsTime = 1500 * time.Millisecond
+	// muteTime is how long the reader may wait for an ATR: the default work waiting
+	// time (II.2.1).
+	muteTime = time.Second
 	// maxResets bounds the attempts at one voltage.
 	maxResets = 4
 
@@ -37,23 +40,32 @@ const (
 	supply3V supply = 0x10
 )
 
+func (v supply) class() iso7816.Class {
+	if v == supply3V {
+		return iso7816.Class3V
+	}
+	return iso7816.Class5V
+}
+
 // errResetAgain marks a failure that a further reset may get past.
 var errResetAgain = errors.New("the reset did not hold")
 
 func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, min(time.Until(giveUp), resetTime))
 	defer cancel()
-	first := supply3V
+	volts := supply3V
 	if s.opts.Voltage == Voltage5 {
-		first = supply5V
+		volts = supply5V
 	}
-	atr, err := s.resetAt(ctx, first)
+	atr, err := s.resetAt(ctx, volts)
 	if s.opts.Voltage == VoltageAuto && timeLeft(ctx) >= leastResetTime && wantsMoreVoltage(atr, err) {
 		trace.Step(ctx, "trying 5 V")
-		atr, err = s.resetAt(ctx, supply5V)
+		volts = supply5V
+		atr, err = s.resetAt(ctx, volts)
 	}
 	switch {
 	case err == nil:
+		activation.CheckVoltage(ctx, atr, volts.class())
 		return atr.Raw, nil
 	case errors.Is(err, fault.ErrUnreachable), errors.Is(err, fault.ErrNoCard):
 		return nil, err
@@ -76,7 +88,7 @@ func wantsMoreVoltage(atr iso7816.ATR, err error) bool {
 
 // resetAt makes cold resets until the card is ready, or there is no hope.
 func (s *slot) resetAt(ctx context.Context, volts supply) (atr iso7816.ATR, err error) {
-	for range maxResets {
+	for attempt := range maxResets {
 		// A reset of a powered card would only be a warm one.
 		if err := s.PowerOff(ctx); err != nil {
 			return atr, err
@@ -93,12 +105,24 @@ func (s *slot) resetAt(ctx context.Context, volts supply) (atr iso7816.ATR, err 
 			s.poweredEpoch, s.reportedEpoch = epoch, epoch
 			return atr, nil
 		}
-		if !worthRepeating(err) || timeLeft(ctx) < leastResetTime {
+		// Some cards answer only their second reset.
+		retriesMute := attempt == 0 && errors.Is(err, cardMute) && s.hasTimeForMute(ctx, volts)
+		mayHelp := retriesMute || worthRepeating(err)
+		if !mayHelp || timeLeft(ctx) < leastResetTime {
 			break
 		}
 		trace.Step(ctx, "resetting again", slog.String("cause", err.Error()))
 	}
 	return atr, err
+}
+
+// hasTimeForMute reports whether one more reset without an answer would end in
+// time, and leave enough to try 5 V if that is still to come.
+func (s *slot) hasTimeForMute(ctx context.Context, volts supply) bool {
+	if s.opts.Voltage == VoltageAuto && volts == supply3V {
+		return timeLeft(ctx) > muteTime+2*leastResetTime
+	}
+	return timeLeft(ctx) > muteTime
 }
 
 func worthRepeating(err error) bool {
@@ -116,6 +140,17 @@ func (s *slot) activate(ctx context.Context, volts supply) (iso7816.ATR, error) 
 	if err := wire.Sleep(ctx, iso7816.OffTime); err != nil {
 		return iso7816.ATR{}, err
 	}
+	atr, err := s.readATR(ctx, volts)
+	if errors.Is(err, cardRate) || errors.Is(err, cardProtocol) {
+		// The card is still active, and a warm reset may take it from specific to
+		// negotiable mode (7816-3, 6.3.1). Only the withheld ATR would say whether.
+		return s.readATR(ctx, volts)
+	}
+	return atr, err
+}
+
+// readATR makes a cold reset of a card that is off, and a warm one otherwise.
+func (s *slot) readATR(ctx context.Context, volts supply) (iso7816.ATR, error) {
 	r, err := s.dialog.command(ctx, opReset.on(s.index), []byte{byte(volts)}, resetTime)
 	if err != nil {
 		return iso7816.ATR{}, fmt.Errorf("waiting for the ATR: %w", err)
@@ -148,8 +183,10 @@ func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) erro
 		return fmt.Errorf("%w: the card speaks %s", fault.ErrUnsupported, protocol)
 	}
 	s.protocol, s.isRateUntried = protocol, false
+	s.offeredSpeed, s.awaitsPTS = atr.Speed, atr.Specific == nil
 	if s.maySpeedUp(ctx, atr) {
 		if err := s.negotiate(ctx, iso7816.PPS{Protocol: protocol, Speed: atr.Speed}); err != nil {
+			activation.WarnBaseRate(ctx, err)
 			return fmt.Errorf("%w: %w", errResetAgain, err)
 		}
 		speed, s.isRateUntried = atr.Speed, true
@@ -166,6 +203,7 @@ func (s *slot) maySpeedUp(ctx context.Context, atr iso7816.ATR) bool {
 }
 
 func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
+	s.awaitsPTS = false
 	r, err := s.dialog.command(ctx, opPTS.on(s.index), []byte{byte(pps.Protocol)}, resetTime)
 	if err != nil {
 		return fmt.Errorf("waiting for the PTS response: %w", err)
@@ -180,8 +218,24 @@ func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
 	}
 	if err != nil {
 		s.slowEpoch = s.presence().epoch
-		activation.WarnBaseRate(ctx, err)
 		return fmt.Errorf("PTS: %w", err)
+	}
+	return nil
+}
+
+// useUpPTS comes before a first command of class FF, which the card would take
+// for the start of a PTS request. The firmware can only ask for the rate in TA1.
+func (s *slot) useUpPTS(ctx context.Context) error {
+	const problem = "class FF as this card's first command would pass for PTS"
+	if s.offeredSpeed.Rate() != iso7816.BaseRate || s.slowEpoch == s.presence().epoch {
+		return fmt.Errorf("%w: %s", fault.ErrBadAPDU, problem)
+	}
+	if err := s.checkCard(ctx); err != nil {
+		return fault.NotSent(err)
+	}
+	if err := s.negotiate(ctx, iso7816.PPS{Protocol: iso7816.T0, Speed: s.offeredSpeed}); err != nil {
+		s.poweredEpoch = 0
+		return fault.NotSent(fmt.Errorf("%s: %w", problem, err))
 	}
 	return nil
 }

@@ -12,6 +12,9 @@ import (
 	"scardgw/internal/t0"
 )
 
+// ptss starts a PTS request.
+const ptss = 0xFF
+
 // slot is an [engine.Slot]. Its uint64 fields are values of presence.epoch,
 // which is never zero once the dialog has been synced.
 type slot struct {
@@ -25,6 +28,8 @@ type slot struct {
 
 	protocol      iso7816.Protocol
 	isRateUntried bool // the card has not answered since a PTS raised its rate
+	awaitsPTS     bool // the card is negotiable, and has had nothing since its ATR
+	offeredSpeed  iso7816.Speed
 }
 
 func (s *slot) presence() presence { return s.dialog.slots[s.index] }
@@ -76,6 +81,11 @@ func (s *slot) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 }
 
 func (s *slot) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
+	if s.awaitsPTS && tpdu.Header[0] == ptss {
+		if err := s.useUpPTS(ctx); err != nil {
+			return nil, err
+		}
+	}
 	op := opSend
 	if tpdu.Expect > 0 {
 		op = opRequest
@@ -117,7 +127,7 @@ func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte
 	}
 	switch {
 	case err == nil:
-		s.isRateUntried = false
+		s.isRateUntried, s.awaitsPTS = false, false
 		return response, nil
 	case errors.Is(err, fault.ErrBadAPDU):
 		return nil, err
