@@ -188,7 +188,7 @@ func (c *Card) run(ctx context.Context, cmd iso7816.APDU) (data []byte, sw statu
 	default:
 		sw = swNoInstruction
 	}
-	return data, sw, err
+	return refuseOutOfReach(ctx, data, sw, err)
 }
 
 func params(cmd iso7816.APDU) int { return int(cmd.P1)<<8 | int(cmd.P2) }
@@ -226,6 +226,9 @@ func (c *Card) write(ctx context.Context, cmd iso7816.APDU) (status, error) {
 	addr := c.file.start + params(cmd)
 	if len(cmd.Data) > c.left(addr) {
 		return swOutside, nil
+	}
+	if err := checkReach(ctx, c.bus, addr, len(cmd.Data)); err != nil {
+		return 0, err
 	}
 	return c.chip.write(ctx, addr, cmd.Data)
 }

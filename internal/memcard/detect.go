@@ -53,6 +53,8 @@ func openAs(ctx context.Context, bus Bus, header [HeaderSize]byte, t Type) (chip
 		return openI2C(ctx, bus, t)
 	case Stream:
 		return openPhone(ctx, bus, header)
+	case Gemplus:
+		return openGemplus(ctx, bus, header, t)
 	}
 	return nil, ErrNoAnswer
 }

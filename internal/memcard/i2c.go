@@ -71,7 +71,7 @@ func (c *i2c) announced() int {
 // page divides the write page of every chip that this may be. Large chips have
 // 32 to 128 bytes, but a CHIPDRIVE writes them 16 at a time.
 func (c *i2c) page() int {
-	if least, _ := c.bounds(); least <= blockSize {
+	if least, _ := c.bounds(); least <= blockSize || c.area == Gemplus {
 		return 8
 	}
 	return 16
@@ -85,7 +85,7 @@ func (c *i2c) setType(t cardType) bool {
 		return false
 	}
 	if c.certainty == proven {
-		return area == c.area
+		return area == c.area || area == SmallI2C && c.area == Gemplus
 	}
 	if area != c.area {
 		c.area, c.measured = area, 0

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"math/bits"
 
 	"scardgw/internal/carddata"
@@ -69,6 +70,16 @@ func (f *family) readSecurity(ctx context.Context, bus Bus) ([]byte, error) {
 	return fetch(ctx, bus, f.security, f.counterAt, 1+f.codeSize)
 }
 
+// lookForCode is readSecurity for a chip that is being opened. One whose counter
+// is out of reach is taken to have a code, until a write shows otherwise.
+func (f *family) lookForCode(ctx context.Context, bus Bus) ([]byte, error) {
+	shown, err := f.readSecurity(ctx, bus)
+	if errors.Is(err, ErrOutOfReach) {
+		return make([]byte, len(shown)), nil
+	}
+	return shown, err
+}
+
 // showsCode tells the twins apart, which share a header, by what readSecurity
 // returns after power-up. An SLE4432 has no security memory, and leaves the line
 // high. An SLE4418 has plain data where an unverified code reads as zero.
@@ -80,7 +91,7 @@ func (f *family) showsCode(shown []byte) bool {
 }
 
 func detectSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family) (chip, error) {
-	shown, err := f.readSecurity(ctx, bus)
+	shown, err := f.lookForCode(ctx, bus)
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +113,7 @@ func openSLE(ctx context.Context, bus Bus, header [HeaderSize]byte, f *family, t
 	if t != f.name {
 		return c, nil
 	}
-	shown, err := f.readSecurity(ctx, bus)
+	shown, err := f.lookForCode(ctx, bus)
 	c.needsCode = f.showsCode(shown)
 	return c, err
 }
