@@ -28,6 +28,7 @@ func newRootCommand() *cobra.Command {
 		newSendCommand(),
 		newRunCommand(),
 		newDumpCommand(),
+		newBridgeCommand(),
 		newVersionCommand(),
 	)
 	return root
