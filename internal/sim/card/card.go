@@ -57,6 +57,8 @@ type Config struct {
 
 	// App answers APDUs in place of the demo application.
 	App func(apdu []byte) []byte
+	// TakesData, if set, lists the App's instructions that carry data under T=0.
+	TakesData []byte
 	// Mishap is asked before each APDU runs.
 	Mishap func(apdu []byte) Mishap
 	// Ran is told of each APDU that ran, and of its true response.

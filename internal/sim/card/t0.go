@@ -20,8 +20,11 @@ type t0Card struct {
 }
 
 // sendsData tells the direction of P3, which under T=0 only the instruction
-// shows. An App has to keep to the same instructions.
-func sendsData(ins byte) bool {
+// shows. An App keeps to these instructions, or lists its own.
+func (p *Processor) sendsData(ins byte) bool {
+	if p.cfg.TakesData != nil {
+		return !slices.Contains(p.cfg.TakesData, ins)
+	}
 	return slices.Contains([]byte{insSerial, insCount, insRead, insGetResponse, 0x84, 0xB2, 0xCA}, ins)
 }
 
@@ -47,7 +50,7 @@ func (p *Processor) runTPDU(tpdu []byte) ([]byte, error) {
 		return respond(nil, 0x9000), nil
 	case ins == insEnvelope:
 		apdu = t.envelope
-	case p3 == 0 && !sendsData(ins):
+	case p3 == 0 && !p.sendsData(ins):
 		apdu = tpdu[:4]
 	}
 	t.envelope = nil
@@ -55,9 +58,9 @@ func (p *Processor) runTPDU(tpdu []byte) ([]byte, error) {
 	switch n := len(response) - 2; {
 	case err != nil || n == 0:
 		return response, err
-	case sendsData(ins) && n < want:
+	case p.sendsData(ins) && n < want:
 		return respond(nil, 0x6C00|uint16(n)), nil
-	case sendsData(ins):
+	case p.sendsData(ins):
 		t.pending = response
 		return t.getResponse(want), nil
 	}
@@ -98,7 +101,7 @@ func (p *Processor) receiveT0(c Char) ([]Answer, error) {
 		t.tpdu = nil
 		return say(0x6D, 0x00), nil
 	}
-	if !sendsData(ins) && len(tpdu) < 5+int(tpdu[4]) {
+	if !p.sendsData(ins) && len(tpdu) < 5+int(tpdu[4]) {
 		if p.cfg.ByteWise || len(tpdu) == 5 {
 			return say(p.ack(ins)), nil
 		}

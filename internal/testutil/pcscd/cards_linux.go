@@ -36,9 +36,14 @@ type Card interface {
 }
 
 // Insert puts a card into the virtual reader, until pull is called or the test ends.
-func Insert(t *testing.T, card Card) (pull func()) {
+func Insert(t *testing.T, card Card) (pull func()) { return insertAt(t, vpcdPort, card) }
+
+// InsertBack is Insert for [BackReader].
+func InsertBack(t *testing.T, card Card) (pull func()) { return insertAt(t, backPort, card) }
+
+func insertAt(t *testing.T, port string, card Card) (pull func()) {
 	requireInside(t)
-	conn, err := net.Dial("tcp", VpcdAddress)
+	conn, err := net.Dial("tcp", "127.0.0.1:"+port)
 	require.NoError(t, err)
 	var serving sync.WaitGroup
 	serving.Go(func() {

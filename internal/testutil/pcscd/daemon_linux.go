@@ -18,7 +18,11 @@ const (
 	// VpcdDriver is the virtual reader's driver, from Debian's vsmartcard-vpcd.
 	VpcdDriver = "/usr/lib/pcsc/drivers/serial/libifdvpcd.so"
 
+	// BackReader is the name of the second virtual reader, if there is one.
+	BackReader = "Back"
+
 	vpcdPort = "35963"
+	backPort = "35965"
 )
 
 // Options describe the virtual reader.
@@ -27,6 +31,8 @@ type Options struct {
 	Name string
 	// Driver is a library that stands in for VpcdDriver.
 	Driver string
+	// WithBack adds a second reader, for a gateway whose card is bridged to the first.
+	WithBack bool
 }
 
 // Start runs pcscd, and returns once it has the virtual reader. Stop kills it,
@@ -35,14 +41,21 @@ func Start(t *testing.T, opts Options) (stop func() string) {
 	requireInside(t)
 	require.FileExists(t, VpcdDriver, "install vsmartcard-vpcd")
 	name := cmp.Or(opts.Name, "Virtual PCD")
-	conf := fmt.Sprintf("FRIENDLYNAME %q\nDEVICENAME /dev/null:%s\nCHANNELID %[2]s\nLIBPATH %s\n", name, vpcdPort, cmp.Or(opts.Driver, VpcdDriver))
+	const entry = "FRIENDLYNAME %q\nDEVICENAME /dev/null:%s\nCHANNELID %[2]s\nLIBPATH %s\n"
+	conf := fmt.Sprintf(entry, name, vpcdPort, cmp.Or(opts.Driver, VpcdDriver))
+	if opts.WithBack {
+		// Readers that share a library share its state and its lock.
+		library := filepath.Join(t.TempDir(), "back.so")
+		Run(t, exec.Command("cp", "--dereference", VpcdDriver, library))
+		conf += fmt.Sprintf(entry, BackReader, backPort, library)
+	}
 	dir := t.TempDir()
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "vpcd"), []byte(conf), 0o600))
 	require.NoError(t, os.RemoveAll("/run/pcscd")) // what a killed daemon left on the tmpfs
 	stop = Background(t, exec.Command("pcscd", "--foreground", "--config", dir))
 	Await(t, true, func() bool {
 		readers, _ := exec.Command("pcsc_scan", "-r").Output() // it fails until pcscd is up
-		return strings.Contains(string(readers), name)
+		return strings.Contains(string(readers), name) && (!opts.WithBack || strings.Contains(string(readers), BackReader))
 	})
 	return stop
 }
