@@ -49,7 +49,7 @@ func TestSameReplies(t *testing.T) {
 		for _, atr := range atrs {
 			r.swap(0, processor(atr))
 			require.Equal(t, fmt.Sprintf("06%02X%s", len(atr)/2, atr), c.line("CT_ATR"))
-			for _, step := range [][2]string{
+			steps := [][2]string{
 				{getSerial, serialReply},
 				{"8010000004", "06006C08"},
 				{"00440000", "06006D00"},
@@ -60,7 +60,14 @@ func TestSameReplies(t *testing.T) {
 				{verifyPIN, ok},
 				{"00D60100FF" + strings.Repeat("7E", 255), ok},
 				{"00B001FD03", "06037E7EFF9000"},
-			} {
+			}
+			if r.lacksLongData {
+				steps = append(steps[:4], [][2]string{
+					{"00B00000FA", "06FA" + counting(250) + "9000"}, {"00B00000FF", "1516"}, {"00B0000000", "1516"},
+					{verifyPIN, ok}, {"00D60100FF" + strings.Repeat("7E", 255), "1516"},
+				}...)
+			}
+			for _, step := range steps {
 				require.Equal(t, step[1], c.data(step[0]), "%s to %s", step[0], atr)
 			}
 			require.Empty(t, c.line("CT_CLOSE"))
@@ -88,7 +95,11 @@ func TestSameProtocolHabits(t *testing.T) {
 		require.Equal(t, "06006102", c.data("80EE000002A1A200"))
 		require.Equal(t, "1516", c.data("00D6000005AA"))
 		require.Equal(t, "0602A1A29000", c.data("00C0000002"))
-		require.Equal(t, "06FF"+counting(255)+"612D", c.data("80EE000000012C"+counting(300)+"0000"), "by ENVELOPE")
+		echo := "06FF" + counting(255) + "612D"
+		if r.lacksLongData {
+			echo = "1516"
+		}
+		require.Equal(t, echo, c.data("80EE000000012C"+counting(300)+"0000"), "by ENVELOPE")
 	})
 }
 
@@ -163,6 +174,10 @@ func TestSameMemoryCardReplies(t *testing.T) {
 			r.swap(0, tc.card)
 			require.Equal(t, "0604"+tc.header, c.inTime(t, "CT_ATR"))
 			require.Equal(t, "06006982", c.data("00D6004004DEADBEEF"))
+			if r.reachesOnePage && tc.header == "92231091" {
+				require.Equal(t, "06006985", c.data("00200000"+tc.code))
+				continue
+			}
 			require.Equal(t, "0600"+tc.afterWrong, c.data("00200000"+strings.Replace(tc.code, "12", "00", 1)))
 			require.Equal(t, ok, c.data("00200000"+tc.code))
 			require.Equal(t, ok, c.data("00D6004004DEADBEEF"))

@@ -29,6 +29,8 @@ type kind struct {
 	takesProcessor bool // processor cards
 	takesMemory    bool // SLE44xx cards
 	twoSlots       bool
+	lacksLongData  bool // it carries at most 248 bytes to the card and 252 from it
+	reachesOnePage bool // of a memory card, so not an SLE4428's counter
 	checksLcInT1   bool // its firmware refuses a wrong Lc under T=1 too
 	hasNoT0Check   bool // neither parity nor a checksum shows a damaged T=0 byte
 	answersAtOnce  bool // its simulator ignores card.Config.Think, so it is never in a command

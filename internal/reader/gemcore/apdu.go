@@ -19,10 +19,6 @@ const (
 	maxShortAPDU = 261
 )
 
-// longData stands in place of a header, and moves the second part of a command
-// or a response. The vendor's text lacks it; libgempc410 and OpenCT use it.
-var longData = []byte{0xFF, 0xFF, 0xFF, 0xFF}
-
 func (s *slot) transmitT0(ctx context.Context, apdu []byte) ([]byte, error) {
 	return t0.Transmit(ctx, s.exchangeTPDU, apdu)
 }
@@ -31,6 +27,14 @@ func (s *slot) transmitT0(ctx context.Context, apdu []byte) ([]byte, error) {
 func (s *slot) exchangeTPDU(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
 	if ins := tpdu.Header[1] & 0xF0; ins == 0x60 || ins == 0x90 {
 		return nil, fmt.Errorf("%w: T=0 has no instruction 6x or 9x", fault.ErrBadAPDU)
+	}
+	if !s.firmware.hasLongForms {
+		if tpdu.Header[1] == iso7816.InsGetResponse && tpdu.Expect > maxOutput {
+			tpdu.Header[4], tpdu.Expect = maxOutput, maxOutput // the card announces the rest by 61xx
+		}
+		if len(tpdu.Bytes()) > maxInput || tpdu.Expect > maxOutput {
+			return nil, errNeedsLongForm
+		}
 	}
 	code := s.code(cmdInput)
 	if tpdu.Expect > 0 {
@@ -52,6 +56,8 @@ func (s *slot) transmitT1(ctx context.Context, raw []byte) ([]byte, error) {
 		return nil, err
 	case apdu.Extended || len(raw) > maxShortAPDU:
 		return nil, fmt.Errorf("%w: a GemCore reader carries only short APDUs under T=1", fault.ErrBadAPDU)
+	case !s.firmware.hasLongForms && exceedsPlainT1(raw, apdu):
+		return nil, errNeedsLongForm
 	case err != nil:
 		apdu.Ne = maxMessage // there is no telling
 	}
@@ -60,14 +66,18 @@ func (s *slot) transmitT1(ctx context.Context, raw []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.response(ctx, code, r, r.status == statusMore && len(r.data) == maxExchange)
+	hasMore := s.firmware.hasLongForms && r.status == statusMore && len(r.data) == maxExchange
+	return s.response(ctx, code, r, hasMore)
 }
 
 // sendToCard sends a command that asks for ne bytes. Its tail, which is what
 // exceeds room, goes first and waits in the reader.
 func (s *slot) sendToCard(ctx context.Context, code byte, command []byte, room, ne int) (reply, error) {
-	if bytes.HasPrefix(command, longData) {
+	if bytes.HasPrefix(command, longHeader) {
 		return reply{}, fmt.Errorf("%w: a GemCore reader takes the header FFFFFFFF for itself", fault.ErrBadAPDU)
+	}
+	if err := s.checkFirstCommand(ctx, command[0]); err != nil {
+		return reply{}, err
 	}
 	n := min(len(command), room)
 	head := request{
@@ -118,7 +128,7 @@ func (s *slot) sendTail(ctx context.Context, tail request) error {
 }
 
 func longDataRequest(code, count byte, data []byte) request {
-	header := slices.Concat([]byte{code}, longData, []byte{count})
+	header := slices.Concat([]byte{code}, longHeader, []byte{count})
 	return request{command: append(header, data...), publicBytes: len(header), silenceLimit: forFirmware}
 }
 

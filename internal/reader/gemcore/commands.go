@@ -17,6 +17,8 @@ const (
 	// charTimeout is the longest pause within a frame. After it the reader
 	// drops a part of a frame, too.
 	charTimeout = 100 * time.Millisecond
+	// maxDelay is the most by which Set Delay holds a reply back.
+	maxDelay = 255 * time.Millisecond
 	// nextChar is the shortest wait, to which the line adds a character's time
 	// and its slack. It shows whether a message goes on.
 	nextChar = time.Nanosecond
@@ -84,7 +86,7 @@ func replyOf(message []byte) reply { return reply{status: status(message[0]), da
 // a sync.
 type transport interface {
 	// sync makes one attempt to get in step with an idle reader.
-	sync(ctx context.Context) error
+	sync(ctx context.Context, wait time.Duration) error
 	// exchange has the reader run a command, at most once unless it is repeatable.
 	exchange(ctx context.Context, req request) (reply, error)
 	// send sends a command and does not wait for its reply.
@@ -138,14 +140,14 @@ func (l *commandLayer) ensureSynced(ctx context.Context) error {
 		if l.isSynced || hasFailed {
 			break
 		}
-		err = l.sync(ctx)
+		err = l.sync(ctx, charTimeout)
 	}
 	return fault.Unreachable(err)
 }
 
-func (l *commandLayer) sync(ctx context.Context) error {
+func (l *commandLayer) sync(ctx context.Context, wait time.Duration) error {
 	trace.Step(ctx, "GemCore resync", slog.Int("baud", l.line.Mode().BaudRate))
-	err := l.transport.sync(ctx)
+	err := l.transport.sync(ctx, wait)
 	l.isSynced = err == nil
 	return err
 }

@@ -62,11 +62,11 @@ type gbp struct {
 	seq  byte // of the next command, and so of its reply
 }
 
-func (g *gbp) sync(ctx context.Context) error {
+func (g *gbp) sync(ctx context.Context, wait time.Duration) error {
 	if err := g.line.Write(buildFrame(nil, nadToReader, pcbResync)); err != nil {
 		return err
 	}
-	b, err := g.read(ctx, charTimeout)
+	b, err := g.read(ctx, wait)
 	if err == nil && b.pcb != pcbResynced {
 		err = errDamaged
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"scardgw/internal/fault"
 	"scardgw/internal/memcard"
@@ -19,73 +20,102 @@ const (
 	insWrite     = 0xD0
 
 	a1Security = 0xC0
+	// a1CardCode is the number of bits in the try counter of a GPM416 or GPM896.
+	a1CardCode = 0x04
 )
 
-// memoryPiece is the most bytes in one command. Pieces start at its multiples,
-// so none needs long data, or crosses into another value of A1.
-const memoryPiece = 128
+const (
+	// memoryPiece is the most bytes in one command. Pieces start at its multiples,
+	// so none needs long data, or crosses into another value of A1.
+	memoryPiece = 128
+	// i2cPage is the least that an I2C chip writes at once. The firmware may not know.
+	i2cPage = 8
+)
 
-// bus is a [memcard.Bus] for the SLE4432/42 and the SLE4418/28. The firmware
+var swOK = []byte{0x90, 0x00}
+
+// bus is a [memcard.Bus] on the firmware's drivers for memory cards. The firmware
 // cuts the power of a card that is removed, so no command reaches its successor.
 type bus struct {
-	slot     *slot
-	cardType cardType
+	slot *slot
+	// areas are those that PowerUp has not ruled out.
+	areas []memcard.Area
+	// poweredAs is the type under which the card has its power.
+	poweredAs cardType
 }
 
-// PowerUp reads the header from the start of the memory, under each type until
-// it names that type's bus. The firmware's own answer may be a made-up one.
-func (b *bus) PowerUp(ctx context.Context) (header [memcard.HeaderSize]byte, err error) {
-	for _, try := range []struct {
-		cardType cardType
-		area     memcard.Area
-		h1       byte // its high half
-	}{{typeTwoWire, memcard.TwoWire, 0xA0}, {typeThreeWire, memcard.ThreeWire, 0x90}} {
-		b.cardType = try.cardType
-		err = b.cyclePower(ctx)
-		if err == nil {
-			err = b.Read(ctx, try.area, 0, header[:])
-		}
-		if err == nil && header[0]&0xF0 == try.h1 {
-			return header, nil
-		}
-		if endsSearch(err) {
-			return header, err
-		}
+var gemplusTypes = map[memcard.Type]cardType{
+	memcard.GPM103: typeGPM103, memcard.GPM256: typeGPM256, memcard.GPM416: typeGPM416, memcard.GPM896: typeGPM416,
+	memcard.GAM144: typeGAM144, memcard.GFM2K: typeI2C, memcard.GFM4K: typeI2C,
+}
+
+// typeFor returns the type under which the firmware reaches an area.
+func (b *bus) typeFor(area memcard.Area) cardType {
+	switch area {
+	case memcard.TwoWire, memcard.TwoWireSecurity:
+		return typeTwoWire
+	case memcard.ThreeWire:
+		return typeThreeWire
+	case memcard.SmallI2C:
+		return typeI2C
+	case memcard.Gemplus:
+		return gemplusTypes[b.slot.CardType]
 	}
-	return [...]byte{0xFF, 0xFF, 0xFF, 0xFF}, nil
+	return typeInterpreter
 }
 
-func (b *bus) cyclePower(ctx context.Context) error {
-	if err := b.slot.powerDownAs(ctx, b.cardType); err != nil {
+func (b *bus) powerUpAs(ctx context.Context, t cardType) error {
+	b.poweredAs = t
+	if err := b.slot.powerDownAs(ctx, t); err != nil {
 		return err
 	}
 	return b.slot.callForReset(ctx, "powering the card up", b.slot.powerRequest())
 }
 
-func (b *bus) Restart(ctx context.Context) error {
+// checkSameCard fails if the card has lost its power, as it does when it is removed.
+func (b *bus) checkSameCard(ctx context.Context) error {
 	stat, err := b.slot.cardStatus(ctx)
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
-	}
-	if stat&statPowered == 0 {
+	case stat&statInserted == 0:
+		return fault.ErrNoCard
+	case stat&statPowered == 0:
 		return errors.New("the card has been out of the slot")
 	}
-	return b.cyclePower(ctx)
+	return nil
 }
 
-// pieces calls f with the ISO header for each piece of p, which lies at addr.
-func (b *bus) pieces(ins byte, area memcard.Area, addr int, p []byte, f func(header [5]byte, piece []byte) error) error {
-	switch {
-	case area == memcard.TwoWireSecurity && b.cardType == typeTwoWire:
-		addr |= a1Security << 8
-	case area == memcard.TwoWire && b.cardType == typeTwoWire:
-	case area == memcard.ThreeWire && b.cardType == typeThreeWire:
-		// The vendor names only A2, as the address's low part. A1 is inferred.
-	default:
+func (b *bus) Restart(ctx context.Context) error { return b.restartAs(ctx, b.poweredAs) }
+
+func (b *bus) restartAs(ctx context.Context, t cardType) error {
+	if err := b.checkSameCard(ctx); err != nil {
+		return err
+	}
+	return b.powerUpAs(ctx, t)
+}
+
+// enter has the card powered under an area's type. Only detection changes that.
+func (b *bus) enter(ctx context.Context, area memcard.Area) error {
+	if area == memcard.TwoWireSecurity {
+		area = memcard.TwoWire
+	}
+	switch t := b.typeFor(area); {
+	case !slices.Contains(b.areas, area):
 		return memcard.ErrNoAnswer
+	case t != b.poweredAs:
+		return b.restartAs(ctx, t)
+	}
+	return nil
+}
+
+// forPieces calls f with the ISO header for each piece of p, which lies at addr.
+func forPieces(ins byte, area memcard.Area, addr int, p []byte, size int, f func(header [5]byte, piece []byte) error) error {
+	if area == memcard.TwoWireSecurity {
+		addr |= a1Security << 8
 	}
 	for len(p) > 0 {
-		n := min(len(p), memoryPiece-addr%memoryPiece)
+		n := min(len(p), size-addr%size)
 		if err := f([5]byte{0x00, ins, byte(addr >> 8), byte(addr), byte(n)}, p[:n]); err != nil {
 			return err
 		}
@@ -94,41 +124,79 @@ func (b *bus) pieces(ins byte, area memcard.Area, addr int, p []byte, f func(hea
 	return nil
 }
 
-// run hides ErrBadAPDU: the command is not the client's, and others may have run.
-func (b *bus) run(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
-	response, err := b.slot.exchangeTPDU(ctx, tpdu)
+// hideBadAPDU is for a command that is not the client's. Others may have run before it.
+func hideBadAPDU(response []byte, err error) ([]byte, error) {
 	if errors.Is(err, fault.ErrBadAPDU) {
 		err = errors.New(err.Error())
 	}
 	return response, err
 }
 
+func (b *bus) run(ctx context.Context, tpdu t0.TPDU) ([]byte, error) {
+	return hideBadAPDU(b.slot.exchangeTPDU(ctx, tpdu))
+}
+
 func (b *bus) Read(ctx context.Context, area memcard.Area, addr int, p []byte) error {
-	return b.pieces(insRead, area, addr, p, func(header [5]byte, piece []byte) error {
-		response, err := b.run(ctx, t0.TPDU{Header: header, Expect: len(piece)})
-		if err != nil {
+	if err := b.enter(ctx, area); err != nil {
+		return err
+	}
+	if area == memcard.Stream {
+		return b.readStream(ctx, p)
+	}
+	return forPieces(insRead, area, addr, p, memoryPiece, func(header [5]byte, piece []byte) error {
+		if err := b.checkRead(ctx, header); err != nil {
 			return err
 		}
-		data, sw := response[:len(response)-2], response[len(response)-2:]
-		if len(data) != len(piece) || !bytes.Equal(sw, []byte{0x90, 0x00}) {
-			return fmt.Errorf("%w: a read of %d bytes gave %d and status word %X", memcard.ErrNoAnswer, len(piece), len(data), sw)
-		}
-		copy(piece, data)
-		return nil
+		return b.readPiece(ctx, header, piece)
 	})
+}
+
+func (b *bus) readPiece(ctx context.Context, header [5]byte, piece []byte) error {
+	response, err := b.run(ctx, t0.TPDU{Header: header, Expect: len(piece)})
+	if err != nil {
+		return err
+	}
+	return copyRead(piece, response)
+}
+
+// copyRead fills p from the response to a read of that many bytes.
+func copyRead(p, response []byte) error {
+	data, sw := response[:len(response)-2], response[len(response)-2:]
+	if len(data) != len(p) || !bytes.Equal(sw, swOK) {
+		return fmt.Errorf("%w: a read of %d bytes gave %d and status word %X", memcard.ErrNoAnswer, len(p), len(data), sw)
+	}
+	copy(p, data)
+	return nil
 }
 
 // Write ignores the firmware's status word: the caller reads the data back.
 func (b *bus) Write(ctx context.Context, area memcard.Area, addr int, data []byte) error {
-	return b.pieces(insWrite, area, addr, data, func(header [5]byte, piece []byte) error {
+	if err := b.enter(ctx, area); err != nil {
+		return err
+	}
+	if err := b.CheckReach(ctx, addr, len(data)); err != nil {
+		return err
+	}
+	size := memoryPiece
+	if b.poweredAs == typeI2C {
+		size = i2cPage
+	}
+	return forPieces(insWrite, area, addr, data, size, func(header [5]byte, piece []byte) error {
 		_, err := b.run(ctx, t0.TPDU{Header: header, Data: piece})
 		return err
 	})
 }
 
 // Present leaves the counter to the firmware, and its outcome to the caller.
-func (b *bus) Present(ctx context.Context, _ memcard.Area, _ byte, code []byte) error {
+func (b *bus) Present(ctx context.Context, area memcard.Area, _ byte, code []byte) error {
 	trace.Conceal(ctx)
-	_, err := b.run(ctx, t0.TPDU{Header: [5]byte{0x00, insCheckCode, 0x00, 0x00, byte(len(code))}, Data: code})
+	header := [5]byte{0x00, insCheckCode, 0x00, 0x00, byte(len(code))}
+	if area == memcard.Gemplus {
+		header[2], header[3] = a1CardCode, byte(b.slot.CardType.CardCodeAt())
+	}
+	response, err := b.run(ctx, t0.TPDU{Header: header, Data: code})
+	if err == nil && area == memcard.Gemplus && !bytes.Equal(response, swOK) {
+		return memcard.ErrCodeRefused
+	}
 	return err
 }

@@ -72,9 +72,9 @@ func TestMemoryCardsWithoutACode(t *testing.T) {
 	})
 }
 
-func TestOtherMemoryCardsGiveNoATR(t *testing.T) {
+func TestCardsWithoutAHeaderNeedTheirType(t *testing.T) {
 	withRig(t, Options{}, func(r *rig) {
-		for _, c := range []sim.Card{chip.NewI2C(chip.Pattern(2048)), chip.NewPhone()} {
+		for _, c := range []sim.Card{chip.NewI2C(chip.Pattern(2048)), chip.NewGemplus(chip.GPM256)} {
 			r.line.Insert(0, c)
 			_, err := r.tryReset()
 			require.Equal(r, []error{engine.ErrNoATR}, causes(err))

@@ -68,7 +68,7 @@ func TestOpenOnASilentPort(t *testing.T) {
 			took := timed(func() { err = r.open(Options{Transport: transport}) })
 			require.Equal(t, []error{engine.ErrUnreachable}, causes(err))
 			require.ErrorContains(t, err, "no answer at any line speed")
-			require.InDelta(t, 2, took.Seconds(), 0.4)
+			require.InDelta(t, 2.9, took.Seconds(), 0.4)
 
 			for after := time.Duration(0); after < took; after += 50 * time.Millisecond {
 				r.silence()
@@ -77,7 +77,7 @@ func TestOpenOnASilentPort(t *testing.T) {
 				if err := r.open(Options{Transport: transport}); err != nil {
 					require.NoError(t, r.open(Options{Transport: transport}))
 				}
-				require.Less(t, time.Since(powered), 1200*time.Millisecond, "a second, and the version")
+				require.Less(t, time.Since(powered), 1250*time.Millisecond, "a second, and two commands")
 				require.NoError(t, r.reader.Close())
 			}
 		})
@@ -94,14 +94,14 @@ func TestOpenOnOtherDevices(t *testing.T) {
 				var err error
 				took := timed(func() { _, err = Open(t.Context(), &stubPort{respond: respond}, Options{Transport: transport}) })
 				require.ErrorIs(t, err, engine.ErrUnreachable)
-				require.LessOrEqual(t, took, 2500*time.Millisecond)
+				require.LessOrEqual(t, took, searchTimeout)
 			}
 		}
-		const start = "42 C0 00 82 > 24 E0 00 C4\n 42 00 05 22 05 3F E0 10 AF > "
-		_, err := Open(t.Context(), &stubPort{respond: script(t, start+"24 00 01 04 21")}, Options{})
+		const start = "42 C0 00 82 > 24 E0 00 C4\n 42 00 06 23 01 00 4C 01 00 2B > 24 00 01 04 21\n 42 40 05 22 05 3F E0 10 EF > "
+		_, err := Open(t.Context(), &stubPort{respond: script(t, start+"24 40 01 04 61")}, Options{})
 		require.ErrorIs(t, err, engine.ErrWrongReader)
 
-		reader, err := Open(t.Context(), &stubPort{respond: script(t, start+"24 00 05 00 41 1B 42 00 39")}, Options{})
+		reader, err := Open(t.Context(), &stubPort{respond: script(t, start+"24 40 05 00 41 1B 42 00 79")}, Options{})
 		require.NoError(t, err)
 		require.Contains(t, reader.String(), "firmware A B,", "no control characters")
 	})

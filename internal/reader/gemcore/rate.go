@@ -3,6 +3,7 @@ package gemcore
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"go.bug.st/serial"
@@ -14,7 +15,7 @@ import (
 const (
 	defaultRate      = 9600
 	cmdConfigureLine = 0x0A
-	searchTimeout    = 2500 * time.Millisecond
+	searchTimeout    = 3500 * time.Millisecond
 )
 
 // rateCodes are the configuration bytes for 8N1 at the rates that the driver
@@ -23,9 +24,9 @@ const (
 // is cycled.
 var rateCodes = map[int]byte{38400: 0x02, 19200: 0x03, defaultRate: 0x04}
 
-// searchOrder has every rate of the firmware, the likely ones twice, and the
-// default often enough to find a reader within a second of its power coming on.
-var searchOrder = []int{defaultRate, 38400, 19200, defaultRate, 76800, 4800, 2400, defaultRate, 1200, 38400, 19200, defaultRate}
+// searchOrder has every rate of the firmware, and the default often enough to
+// find a reader within a second of its power coming on.
+var searchOrder = []int{defaultRate, 38400, 19200, defaultRate, 76800, 4800, defaultRate, 2400, 1200, defaultRate}
 
 func (l *commandLayer) rate() int { return l.line.Mode().BaudRate }
 
@@ -47,13 +48,18 @@ func (l *commandLayer) search(ctx context.Context) error {
 	return l.probe(ctx, searchOrder...)
 }
 
-// probe tries rates in turn, until the reader answers.
+// probe tries rates in turn, until the reader answers. The first try at each rate
+// allows for a delay that another program has set.
 func (l *commandLayer) probe(ctx context.Context, rates ...int) error {
-	for _, rate := range rates {
+	for i, rate := range rates {
 		if err := l.setPort(rate); err != nil {
 			continue // not every port has every rate
 		}
-		if err := l.sync(ctx); !isRecoverable(err) {
+		wait := maxDelay
+		if slices.Contains(rates[:i], rate) {
+			wait = charTimeout
+		}
+		if err := l.sync(ctx, wait); !isRecoverable(err) {
 			return fault.Unreachable(err)
 		}
 	}

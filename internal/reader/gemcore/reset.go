@@ -20,9 +20,15 @@ import (
 type cardType byte
 
 const (
-	typeProcessor cardType = 0x02
-	typeThreeWire cardType = 0x08
-	typeTwoWire   cardType = 0x09
+	typeInterpreter cardType = 0x01
+	typeProcessor   cardType = 0x02
+	typeGPM256      cardType = 0x03
+	typeGPM416      cardType = 0x04 // and the GPM896
+	typeI2C         cardType = 0x06 // the GFM2K and GFM4K
+	typeGPM103      cardType = 0x07
+	typeThreeWire   cardType = 0x08
+	typeTwoWire     cardType = 0x09
+	typeGAM144      cardType = 0x10
 )
 
 // The high half of Power Up's CFG byte. The low half is the voltage class.
@@ -63,25 +69,30 @@ func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 
 // identify tries the card as each type in turn: the firmware cannot tell them apart.
 func (s *slot) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	s.memory, s.awaitsPTS = nil, nil
 	if err := s.leaveTLPMode(ctx); err != nil {
 		return nil, err
 	}
+	if s.CardType != "" {
+		return s.startMemory(ctx)
+	}
+	start := time.Now()
 	atr, err := s.startProcessor(ctx, s.opts.MaxBaud, giveUp)
+	hasTimeToRepeat := time.Until(giveUp) > time.Since(start)+2*headerTime
+	if mayBeMemory(err) && hasTimeToRepeat { // some cards answer only their second reset
+		atr, err = s.startProcessor(ctx, s.opts.MaxBaud, giveUp)
+	}
 	if errors.Is(err, activation.ErrRateRefused) {
 		activation.WarnBaseRate(ctx, err)
 		atr, err = s.startProcessor(ctx, iso7816.BaseRate, giveUp)
 	}
-	if !mayBeMemory(err) || s.opts.Voltage == Voltage3 || time.Now().After(giveUp) {
+	if !mayBeMemory(err) || s.opts.Voltage == Voltage3 || time.Until(giveUp) < headerTime {
 		return atr, err
 	}
-	memory := memcard.New(&bus{slot: s})
-	header, memoryErr := memory.Reset(ctx)
-	switch {
-	case memoryErr == nil:
-		s.transmit = memory.Transmit
-		return header, nil
-	case endsSearch(memoryErr):
-		return nil, memoryErr
+	header, memoryErr := s.startMemory(ctx)
+	_, hasUnknownHeader := errors.AsType[*memcard.HeaderError](memoryErr)
+	if memoryErr == nil || hasUnknownHeader || endsSearch(memoryErr) {
+		return header, memoryErr
 	}
 	return nil, err
 }
@@ -152,6 +163,11 @@ type powerUpResult struct {
 	status status
 }
 
+// mayChangeMode reports whether the firmware refuses a specific mode that the card can leave.
+func (a powerUpResult) mayChangeMode() bool {
+	return a.status == statusUnsupported && a.Specific != nil && a.Specific.Changeable
+}
+
 func (s *slot) powerUp(ctx context.Context) (powerUpResult, error) {
 	r, err := s.commands.call(ctx, s.powerRequest(cfgNoPTS|s.opts.Voltage.class()))
 	if err == nil && r.unknownToFirmware() && s.opts.Voltage != Voltage3 {
@@ -164,8 +180,9 @@ func (s *slot) powerUp(ctx context.Context) (powerUpResult, error) {
 		r = reply{status: statusMute}
 	}
 	atr, err := iso7816.ParseATR(r.data)
+	carriesATR := r.status == statusOK || r.status == statusBadTCK || r.status == statusUnsupported
 	switch {
-	case err == nil && (r.status == statusOK || r.status == statusBadTCK || r.status == statusUnsupported):
+	case err == nil && carriesATR:
 		return powerUpResult{atr, r.status}, nil
 	case r.status == statusOK:
 		return powerUpResult{}, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
@@ -195,8 +212,15 @@ func (s *slot) coldReset(ctx context.Context) (powerUpResult, error) {
 // startProcessor readies a processor card, at no more than limit bps unless it
 // insists on its own rate.
 func (s *slot) startProcessor(ctx context.Context, limit int, giveUp time.Time) ([]byte, error) {
+	start := time.Now()
 	a, err := s.coldReset(ctx)
-	if err == nil && a.status == statusUnsupported && a.Specific != nil && a.Specific.Changeable {
+	if err == nil && !s.firmware.wasProbed && time.Until(giveUp) > probeTime+time.Since(start) {
+		if err := s.probeLongForms(ctx, a.ATR); err != nil {
+			return nil, err
+		}
+		a, err = s.coldReset(ctx)
+	}
+	if err == nil && a.mayChangeMode() {
 		a, err = s.powerUp(ctx) // a warm reset leads to negotiable mode (7816-3, 6.3.1)
 	}
 	if err != nil {
@@ -217,42 +241,13 @@ func (s *slot) startProcessor(ctx context.Context, limit int, giveUp time.Time) 
 		if err := s.negotiate(ctx, a, pts); err != nil {
 			return nil, err
 		}
+	} else if a.Specific == nil && protocol == iso7816.T0 {
+		s.awaitsPTS = &a
 	}
 	if err := s.ready(ctx, a, pts); err != nil {
 		return nil, err
 	}
 	return a.Raw, nil
-}
-
-// fastest keeps the card's F, and lowers D to one of Table 1, which has 1 to 16
-// in powers of two.
-func fastest(offered iso7816.Speed, limit int) iso7816.Speed {
-	f := max(offered&0xF0, 0x10) // codes 0 and 1 are both 372
-	for speed := f | 5; speed > f; speed-- {
-		if rate := speed.Rate(); speed.D() <= offered.D() && rate > iso7816.BaseRate && rate <= limit {
-			return speed
-		}
-	}
-	return iso7816.DefaultSpeed
-}
-
-// negotiate uses manual PTS. The automatic kind knows no limit, prefers T=1 to
-// the card's first offer, and has been seen to break cards.
-func (s *slot) negotiate(ctx context.Context, a powerUpResult, pts iso7816.PPS) error {
-	// The firmware takes PTS0 to PCK, so CFG stands in place of PTSS.
-	args := pts.Bytes()
-	args[0] = cfgManualPTS | s.opts.Voltage.class()
-	r, err := s.commands.call(ctx, s.powerRequest(args...))
-	switch {
-	case err != nil:
-		return fmt.Errorf("sending PTS: %w", err)
-	case r.status == statusOK:
-		return nil
-	case errors.Is(r.resetError(), fault.ErrNoCard):
-		return r.resetError()
-	}
-	s.slowATR = a.Raw
-	return fmt.Errorf("%w: %w: %w", fault.ErrUnsupported, activation.ErrRateRefused, &statusError{status: r.status})
 }
 
 // ready asks the firmware whether it has kept the card on, which after a
@@ -269,6 +264,11 @@ func (s *slot) ready(ctx context.Context, a powerUpResult, pts iso7816.PPS) erro
 	case stat&statPowered == 0:
 		return fmt.Errorf("%w: the reader refuses it: %s", a.status.meaning().atReset, a.status.meaning().text)
 	}
+	supplied := iso7816.Class5V
+	if stat&stat3V != 0 {
+		supplied = iso7816.Class3V
+	}
+	activation.CheckVoltage(ctx, a.ATR, supplied)
 	protocol, transmit := iso7816.T0, transmitter(s.transmitT0)
 	if stat&statT1 != 0 {
 		protocol, transmit = iso7816.T1, s.transmitT1
@@ -279,19 +279,4 @@ func (s *slot) ready(ctx context.Context, a powerUpResult, pts iso7816.PPS) erro
 	}
 	trace.Step(ctx, "protocol chosen", slog.String("protocol", protocol.String()), trace.Hex("pts", pts.Bytes()))
 	return nil
-}
-
-// watchFirstCommand watches a card's first command at a negotiated rate. Some cards agree
-// to a rate that they cannot keep, and the firmware has no way to show that
-// sooner. Such a card stays at 9600 bps from its next reset.
-func (s *slot) watchFirstCommand(transmit transmitter, atr []byte) transmitter {
-	return func(ctx context.Context, apdu []byte) ([]byte, error) {
-		response, err := transmit(ctx, apdu)
-		if failed, ok := errors.AsType[*statusError](err); ok && failed.cause == nil {
-			s.slowATR = atr
-		} else if err == nil {
-			s.transmit = transmit
-		}
-		return response, err
-	}
 }

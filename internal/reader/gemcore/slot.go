@@ -1,6 +1,7 @@
 package gemcore
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -16,12 +17,14 @@ const (
 	cmdOutput    = 0x13
 	cmdInput     = 0x14
 	cmdExchange  = 0x15
+	cmdInterpret = 0x16
 	cmdType      = 0x17
 	cmdStatus    = 0x17 // the same code, without arguments
 )
 
 // The bits of STAT, in the reply to Card Status.
 const (
+	stat3V       = 0x01
 	statPowered  = 0x02
 	statInserted = 0x04
 	statT1       = 0x08
@@ -30,13 +33,19 @@ const (
 // slot is one card interface.
 type slot struct {
 	commands *commandLayer
+	firmware *firmware
 	opts     Options
-	number   byte
+	SlotOptions
+	number byte
 
 	// transmit reaches the card that Reset readied. It is nil once that card
 	// is off or gone.
 	transmit transmitter
-	// slowATR is that of the card in the slot, if it has failed at a higher rate.
+	// memory is the card that Reset readied, if it is a memory card.
+	memory *memoryCard
+	// awaitsPTS is the ATR of a negotiable T=0 card that has had nothing since.
+	awaitsPTS *powerUpResult
+	// slowATR is that of the card in the slot, if it has failed PTS or a higher rate.
 	slowATR []byte
 }
 
@@ -83,7 +92,11 @@ func (s *slot) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	if s.transmit == nil {
 		return nil, fmt.Errorf("%w: the card has not been reset", fault.ErrNotSent)
 	}
-	response, err := s.transmit(ctx, apdu)
+	transmit := s.transmit
+	if s.RawCommands && bytes.HasPrefix(apdu, rawPrefix) {
+		transmit = s.transmitRaw
+	}
+	response, err := transmit(ctx, apdu)
 	if err != nil && !errors.Is(err, fault.ErrBadAPDU) {
 		s.transmit = nil
 	}

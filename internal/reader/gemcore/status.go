@@ -14,6 +14,7 @@ type status byte
 const (
 	statusOK            status = 0x00
 	statusUnknownDriver status = 0x01
+	statusWrongType     status = 0x02
 	statusArguments     status = 0x03
 	statusUnknown       status = 0x04
 	statusParameters    status = 0x1B

@@ -55,12 +55,12 @@ type tlp struct {
 }
 
 // sync asks for the firmware version, whose size tells it from a late reply.
-func (t *tlp) sync(ctx context.Context) (err error) {
+func (t *tlp) sync(ctx context.Context, wait time.Duration) (err error) {
 	req := versionRequest()
 	if err := t.send(req.command); err != nil {
 		return err
 	}
-	t.previous, err = t.read(ctx, charTimeout, nextChar)
+	t.previous, err = t.read(ctx, wait, nextChar)
 	if err == nil && len(t.previous) != req.longestReply {
 		return errDamaged
 	}

@@ -70,7 +70,8 @@ func (f scriptedFirmware) exchange(_ context.Context, req request) (reply, error
 
 func scriptedSlot(t *testing.T, number byte, opts Options, lines string) *slot {
 	l := &commandLayer{line: wire.New(&stubPort{}), transport: scriptedFirmware{respond: script(t, lines)}, isSynced: true}
-	return &slot{commands: l, number: number, opts: opts}
+	known := &firmware{hasLongForms: true, wasProbed: true, provenPageBits: map[cardType]int{}}
+	return &slot{firmware: known, commands: l, number: number, opts: opts}
 }
 
 func soon() time.Time { return time.Now().Add(4 * time.Second) }
@@ -80,7 +81,9 @@ func TestGBPTranscript(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		port := &stubPort{respond: script(t, `
 			42 C0 00 82                   > 24 E0 00 C4
-			42 00 05 22 05 3F E0 10 AF    > 24 00 11 00 47656D436F72652D52312E32312D474D 05
+			42 00 06 23 01 00 4C 01 00 2B > 24 00 01 00 25
+			42 40 05 22 05 3F E0 10 EF    > 24 40 11 00 47656D436F72652D52312E32312D474D 45
+			42 00 01 17 54                > 24 00 07 00 04 02 11 00 0A 00 3E
 			42 40 01 17 14                > 24 40 07 00 04 02 11 00 0A 00 7E
 			42 00 03 01 00 01 41          > 24 00 02 00 00 26
 			42 40 01 11 12                > 24 40 01 00 65
@@ -97,9 +100,12 @@ func TestGBPTranscript(t *testing.T) {
 		require.Equal(t, "Gemplus GemCore, firmware GemCore-R1.21-GM, GBP at 9600 bps", reader.String())
 		slot, err := reader.Slot(0)
 		require.NoError(t, err)
-		presence, err := slot.Status(t.Context())
-		require.NoError(t, err)
-		require.Equal(t, engine.NewCard, presence)
+		for range 2 { // with each sequence bit
+			presence, err := slot.Status(t.Context())
+			require.NoError(t, err)
+			require.Equal(t, engine.NewCard, presence)
+		}
+		reader.firmware.wasProbed = true
 		atr, err := slot.Reset(t.Context(), soon())
 		require.NoError(t, err)
 		require.Equal(t, t0ATR, spaced(atr))
@@ -119,7 +125,9 @@ func TestCommandsOnTheWire(t *testing.T) {
 	const start = "01 00 01 > 01\n 11 > 00\n 17 02 > 00\n"
 	const startT0 = start + "12 11 > 00 3B 00\n 17 > 00 06 02 11 00 0A 00\n"
 	const startT1 = start + "12 11 > 00 3B 80 01 81\n 17 > 00 0E 02 11 00 20 4D\n"
-	const mute = start + "12 11 > A2\n 11 > 00\n 17 09 > 00\n 12 > 00 3B 00 00 00 00 00\n"
+	const powerUp = "12 > 00 3B 00 00 00 00 00\n"
+	const mute = start + "12 11 > A2\n 11 > 00\n 17 02 > 00\n 12 11 > A2\n 11 > 00\n 17 01 > 00\n" + powerUp +
+		"16 00 B0 00 00 00 04 0B 61 31 71 61 21 82 F6 08 DB FB 42 > 00 A2 13 10 91 90 00\n 11 > 00\n 17 09 > 00\n" + powerUp
 	for name, c := range map[string]struct {
 		number                 byte
 		opts                   Options
@@ -194,7 +202,7 @@ func TestRefusedHeadEndsTheSessionThatHoldsItsTail(t *testing.T) {
 func TestCardThatTheFirmwareSwitchedOffIsNotAccepted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := scriptedSlot(t, 0, Options{}, "01 00 01 > 01\n 11 > 00\n 17 02 > 00\n 12 11 > 1D 3B 80 01\n 17 > 00 04 02 11 00 0A 00")
-		_, err := s.Reset(t.Context(), soon())
+		_, err := s.Reset(t.Context(), time.Now().Add(headerTime))
 		require.ErrorIs(t, err, engine.ErrNoATR)
 		require.ErrorContains(t, err, "check byte")
 	})

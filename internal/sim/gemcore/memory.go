@@ -49,6 +49,13 @@ func (s *slot) drive(control, address, data byte, n int) []byte {
 	if c, ok := s.card.(*chip.ThreeWire); ok && s.cardType == typeSLE4428 {
 		out = c.Command(control, address, data)
 	}
+	if s.cardType == typeSLE4442 {
+		// The sequence has clock pulses, and may end with a pulse on RST. That is
+		// nothing to an SLE4442, but it has a phone card write at the next one.
+		s.contacts.pulseCLK(1)
+		s.contacts.setRST(true)
+		s.contacts.setRST(false)
+	}
 	s.busyTime.talking += time.Duration(n) * clockOutTime
 	if n == 0 {
 		s.busyTime.talking += programTime
