@@ -77,7 +77,7 @@ func TestOpenOnASilentPort(t *testing.T) {
 				if err := r.open(Options{Transport: transport}); err != nil {
 					require.NoError(t, r.open(Options{Transport: transport}))
 				}
-				require.Less(t, time.Since(powered), 1250*time.Millisecond, "a second, and two commands")
+				require.Less(t, time.Since(powered), 1300*time.Millisecond, "a second, and two commands")
 				require.NoError(t, r.reader.Close())
 			}
 		})

@@ -76,12 +76,7 @@ func (s *slot) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	if s.CardType != "" {
 		return s.startMemory(ctx)
 	}
-	start := time.Now()
 	atr, err := s.startProcessor(ctx, s.opts.MaxBaud, giveUp)
-	hasTimeToRepeat := time.Until(giveUp) > time.Since(start)+2*headerTime
-	if mayBeMemory(err) && hasTimeToRepeat { // some cards answer only their second reset
-		atr, err = s.startProcessor(ctx, s.opts.MaxBaud, giveUp)
-	}
 	if errors.Is(err, activation.ErrRateRefused) {
 		activation.WarnBaseRate(ctx, err)
 		atr, err = s.startProcessor(ctx, iso7816.BaseRate, giveUp)
@@ -190,6 +185,21 @@ func (s *slot) powerUp(ctx context.Context) (powerUpResult, error) {
 	return powerUpResult{}, fmt.Errorf("%w: %w", r.status.meaning().atReset, r.resetError())
 }
 
+// powerUpTwice repeats a power-up that gave no ATR, as some cards answer only
+// their second reset. That one is warm if the firmware has left the card on.
+func (s *slot) powerUpTwice(ctx context.Context) (powerUpResult, error) {
+	start := time.Now()
+	a, err := s.powerUp(ctx)
+	hasTime := time.Until(s.commands.giveUp) > time.Since(start)+2*headerTime
+	if !mayBeMemory(err) || !hasTime {
+		return a, err
+	}
+	if err := wire.Sleep(ctx, iso7816.OffTime); err != nil {
+		return a, fault.Unreachable(err)
+	}
+	return s.powerUp(ctx)
+}
+
 // coldReset reads an ATR with a wrong TCK again.
 func (s *slot) coldReset(ctx context.Context) (powerUpResult, error) {
 	var previous []byte
@@ -197,7 +207,7 @@ func (s *slot) coldReset(ctx context.Context) (powerUpResult, error) {
 		if err := s.powerDownAs(ctx, typeProcessor); err != nil {
 			return powerUpResult{}, err
 		}
-		a, err := s.powerUp(ctx)
+		a, err := s.powerUpTwice(ctx)
 		if err == nil {
 			err = activation.CheckTCK(ctx, a.ATR, previous)
 		}

@@ -126,7 +126,7 @@ func TestCommandsOnTheWire(t *testing.T) {
 	const startT0 = start + "12 11 > 00 3B 00\n 17 > 00 06 02 11 00 0A 00\n"
 	const startT1 = start + "12 11 > 00 3B 80 01 81\n 17 > 00 0E 02 11 00 20 4D\n"
 	const powerUp = "12 > 00 3B 00 00 00 00 00\n"
-	const mute = start + "12 11 > A2\n 11 > 00\n 17 02 > 00\n 12 11 > A2\n 11 > 00\n 17 01 > 00\n" + powerUp +
+	const mute = start + "12 11 > A2\n 12 11 > A2\n 11 > 00\n 17 01 > 00\n" + powerUp +
 		"16 00 B0 00 00 00 04 0B 61 31 71 61 21 82 F6 08 DB FB 42 > 00 A2 13 10 91 90 00\n 11 > 00\n 17 09 > 00\n" + powerUp
 	for name, c := range map[string]struct {
 		number                 byte
@@ -202,7 +202,7 @@ func TestRefusedHeadEndsTheSessionThatHoldsItsTail(t *testing.T) {
 func TestCardThatTheFirmwareSwitchedOffIsNotAccepted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := scriptedSlot(t, 0, Options{}, "01 00 01 > 01\n 11 > 00\n 17 02 > 00\n 12 11 > 1D 3B 80 01\n 17 > 00 04 02 11 00 0A 00")
-		_, err := s.Reset(t.Context(), time.Now().Add(headerTime))
+		_, err := s.Reset(t.Context(), soon())
 		require.ErrorIs(t, err, engine.ErrNoATR)
 		require.ErrorContains(t, err, "check byte")
 	})

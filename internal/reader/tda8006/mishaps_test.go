@@ -115,7 +115,7 @@ func TestUnderMishapsEachReplyIsTrueOrAnError(t *testing.T) {
 	var answered int
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			onBench(t, Options{MaxBaud: 19200, Clock: Clock184}, card.Config{}, func(t *testing.T, b *bench) {
+			onReading(t, readings()[int(seed)%len(readings())], Options{MaxBaud: 19200, Clock: Clock184}, card.Config{}, func(t *testing.T, b *bench) {
 				s := &storm{bench: b, rng: rand.New(rand.NewPCG(seed, 1))}
 				s.swap(0)
 				s.swap(1)

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -42,8 +44,21 @@ type bench struct {
 }
 
 func onBench(t *testing.T, opts Options, cfg card.Config, f func(*testing.T, *bench)) {
+	onReading(t, simtda.Config{}, opts, cfg, f)
+}
+
+// readings are all of the simulator's, in a fixed order.
+func readings() []simtda.Config {
+	all := []simtda.Config{{}}
+	for _, name := range slices.Sorted(maps.Keys(simtda.Readings())) {
+		all = append(all, simtda.Readings()[name])
+	}
+	return all
+}
+
+func onReading(t *testing.T, reading simtda.Config, opts Options, cfg card.Config, f func(*testing.T, *bench)) {
 	synctest.Test(t, func(t *testing.T) {
-		b := &bench{device: simtda.New(simtda.Config{})}
+		b := &bench{device: simtda.New(reading)}
 		b.line = sim.NewLine(b.device, sim.Options{Paced: true, Burst: sim.USBBurst})
 		for i := range b.cards {
 			b.cards[i] = card.New(cfg)
@@ -213,14 +228,18 @@ func TestPowerCycleOfTheReaderEndsSessions(t *testing.T) {
 }
 
 func TestCutFrameIsNeverCompletedByTheNext(t *testing.T) {
-	for at := 1; at < 14; at++ {
-		cfg := card.Config{ATR: card.PlainT0ATR(), Ran: func(apdu, _ []byte) { t.Errorf("the card ran %X", apdu) }}
-		onBench(t, Options{}, cfg, func(t *testing.T, b *bench) {
-			reset(t, b.slots[0])
-			b.hit(sim.ToReader, 0x12, sim.Mishap{Kind: sim.Truncate, At: at})
-			assert.False(t, nothingSent(sendError(t, b.slots[0], verifyPIN)))
-			reset(t, b.slots[0])
-		})
+	cfg := card.Config{ATR: card.PlainT0ATR(), Ran: func(apdu, _ []byte) { t.Errorf("the card ran %X", apdu) }}
+	for _, reading := range readings() {
+		for _, apdu := range []string{verifyPIN, "00D60000FF" + repeat("AB", 255)} {
+			for at := 1; at < 14; at++ {
+				onReading(t, reading, Options{}, cfg, func(t *testing.T, b *bench) {
+					reset(t, b.slots[0])
+					b.hit(sim.ToReader, 0x12, sim.Mishap{Kind: sim.Truncate, At: at})
+					assert.False(t, nothingSent(sendError(t, b.slots[0], apdu)))
+					reset(t, b.slots[0])
+				})
+			}
+		}
 	}
 }
 

@@ -22,6 +22,8 @@ type Config struct {
 	OnlyBaseRate bool
 	// AnyVoltage has a card answer at a voltage that its ATR does not allow.
 	AnyVoltage bool
+	// KeepsMuteCardOn leaves the power on after a reset that got no answer.
+	KeepsMuteCardOn bool
 	// Delay is what another program has left by Set Delay, until a power cycle.
 	Delay time.Duration
 }
@@ -37,6 +39,7 @@ func Readings() map[string]Config {
 		"clock-left-high":      {ReadLeavesClockHigh: true},
 		"only-base-rate":       {OnlyBaseRate: true},
 		"any-voltage":          {AnyVoltage: true},
+		"keeps-mute-card-on":   {KeepsMuteCardOn: true},
 		"delay":                {Delay: 255 * time.Millisecond},
 	}
 }

@@ -58,6 +58,9 @@ func (s *slot) powerUp(args []byte, tlpMode bool) []byte {
 	atr, status := checkATR(atr)
 	if status == statusMute {
 		s.busyTime.waiting += atrWait
+		if s.cfg.KeepsMuteCardOn {
+			return []byte{statusMute}
+		}
 		return s.fail(statusMute)
 	}
 	p := s.card.(*card.Processor) // nothing else gives an ATR
@@ -196,12 +199,13 @@ func (s *slot) askProcessor(protocol int, command []byte) ([]byte, byte) {
 	case s.protocol != protocol:
 		return nil, statusWrongDriver
 	}
+	passesForPTS := s.mayPTS && protocol == 0 && command[0] == 0xFF
 	s.mayPTS = false
 	p := s.card.(*card.Processor) // nothing else is powered under this type
 	params := p.Params()
 	var response []byte
 	err := card.ErrMute
-	if params.Speed == s.speed {
+	if params.Speed == s.speed && !passesForPTS {
 		response, err = p.Exchange(command)
 	}
 	switch {

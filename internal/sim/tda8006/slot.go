@@ -22,6 +22,7 @@ type slot struct {
 	card       sim.Card
 	volts, kHz int         // zero while the contacts are off
 	params     card.Params // what the firmware takes to be in force
+	awaitsPTS  bool        // the card would take FF for the start of a PTS request
 }
 
 // outcome is the end of a command for a card.
@@ -64,6 +65,7 @@ func (s *slot) reset(options byte, second bool, cfg Config) outcome {
 	}
 	atr, gap := p.Reset(), p.Config().ATRGap
 	s.params = p.Params()
+	s.awaitsPTS = !s.params.Specific
 	const only5V = 0x01
 	isUnderpowered := s.volts == 3 && s.params.Classes&0x07 == only5V
 	if len(atr) == 0 || gap > time.Second || isUnderpowered {
@@ -127,6 +129,7 @@ func (s *slot) pts(protocol byte) outcome {
 	case s.params.Specific:
 		return outcome{letter: 'M'}
 	}
+	s.awaitsPTS = false
 	request := []byte{0xFF, 0x10 | protocol, s.params.TA1, 0xEF ^ protocol ^ s.params.TA1}
 	response := p.Negotiate(request)
 	o := outcome{answer: response, onContacts: s.characters(len(request) + len(response))}
@@ -148,8 +151,10 @@ func (s *slot) exchange(command []byte, request bool) outcome {
 	if letter != 0 {
 		return outcome{letter: letter}
 	}
+	passesForPTS := s.awaitsPTS && !t1 && command[0] == 0xFF
+	s.awaitsPTS = false
 	p, ok := s.listener()
-	if !ok {
+	if !ok || passesForPTS {
 		return mute
 	}
 	response, err := p.Exchange(command)
