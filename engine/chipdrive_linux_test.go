@@ -19,14 +19,14 @@ import (
 )
 
 // simulatedDevice offers a reader with an SLE4442 on a pseudo-terminal.
-func simulatedDevice(model byte) (path string, unplug func() error) {
+func simulatedDevice(model byte) (path string, unplug func()) {
 	line := sim.NewLine(simdrive.New(simdrive.Config{Model: model}), sim.Options{})
 	line.Insert(0, chip.NewSLE4442())
 	pty, err := sim.ServePTY(line, "")
 	if err != nil {
 		log.Fatal(err)
 	}
-	return pty.Device(), pty.Close
+	return pty.Device(), func() { _ = pty.Close() }
 }
 
 func ExampleChipdrive() {

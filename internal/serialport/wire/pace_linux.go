@@ -22,6 +22,6 @@ func approach(due time.Time) {
 			return // interrupted by a signal
 		}
 	}
-	for time.Now().Before(due) { //nolint:revive // spins for wakeUpTime at most
+	for time.Now().Before(due) { // spins for wakeUpTime at most
 	}
 }
