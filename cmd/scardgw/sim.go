@@ -22,13 +22,14 @@ import (
 
 // simFlags are the choices of "scardgw sim".
 type simFlags struct {
-	cards      [2]string
-	atr, link  string
-	model      string
-	paced, usb bool
-	faults     []string
-	faultRate  float64
-	seed       uint64
+	cards        [2]string
+	atr, symlink string
+	model        string
+	reading      string
+	paced, usb   bool
+	faults       []string
+	faultRate    float64
+	seed         uint64
 }
 
 func newSimCommand() *cobra.Command {
@@ -39,7 +40,9 @@ func newSimCommand() *cobra.Command {
 		Long: `Put a simulated reader on a pseudo-terminal, for any program to open (Linux only).
 
 It runs until SIGTERM or Ctrl-C. SIGUSR1 takes the card out of slot 1, and
-SIGUSR2 puts it back.`,
+SIGUSR2 puts it back.
+
+` + readingsHelp(),
 		Example: `  scardgw sim towitoko --card t0 --link /tmp/reader &
   scardgw serve --reader towitoko:/tmp/reader
 
@@ -57,8 +60,9 @@ SIGUSR2 puts it back.`,
 	f.StringVar(&s.cards[0], "card", catalog.Default, "the `CARD` in slot 1: "+strings.Join(catalog.Names(), ", "))
 	f.StringVar(&s.cards[1], "card2", catalog.None, "the `CARD` in slot 2")
 	f.StringVar(&s.atr, "atr", "", "give the processor card in slot 1 this ATR, in `HEX`; it follows what the ATR says")
-	f.StringVar(&s.link, "link", "", "make this `PATH` a symbolic link to the device")
+	f.StringVar(&s.symlink, "link", "", "make this `PATH` a symbolic link to the device")
 	f.StringVar(&s.model, "model", "micro", "the Towitoko `MODEL`")
+	f.StringVar(&s.reading, "reading", "", "behave by the reading of the documents that has this `NAME`")
 	f.BoolVar(&s.paced, "paced", false, "let every byte take its time on the line")
 	f.BoolVar(&s.usb, "burst", false, "deliver in 16 ms bursts, as a USB adapter does")
 	f.StringSliceVar(&s.faults, "fault", nil, "inject these `FAULTS`: "+catalog.FaultNames)
@@ -80,11 +84,11 @@ func (s *simFlags) run(cmd *cobra.Command, kind string) error {
 		signal.Notify(moves, cardSignals...)
 		defer signal.Stop(moves)
 	}
-	pty, err := sim.ServePTY(line, s.link)
+	pty, err := sim.ServePTY(line, s.symlink)
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(cmd.OutOrStdout(), "simulated %s reader on %s; use it with --reader %[1]s:%[3]s\n", kind, pty.Device(), cmp.Or(s.link, pty.Device()))
+	fmt.Fprintf(cmd.OutOrStdout(), "simulated %s reader on %s; use it with --reader %[1]s:%[3]s\n", kind, pty.Device(), cmp.Or(s.symlink, pty.Device()))
 	for {
 		select {
 		case <-cmd.Context().Done():
@@ -144,13 +148,17 @@ func (s *simFlags) device(kind string) (sim.Reader, error) {
 	case kind == "towitoko" && model != towitoko.Twin && !strings.EqualFold(s.cards[1], catalog.None):
 		return nil, errors.New("--card2 needs --model twin")
 	case kind == "towitoko":
-		return chipdrive.New(chipdrive.Config{Model: byte(model)}), nil
+		cfg, err := chooseReading(chipdrive.Readings(), s.reading)
+		cfg.Model = byte(model)
+		return chipdrive.New(cfg), err
 	case model != towitoko.Micro:
 		return nil, errors.New("--model is for towitoko only")
 	case kind == "gemcore":
-		return gemcore.New(gemcore.Config{}), nil
+		cfg, err := chooseReading(gemcore.Readings(), s.reading)
+		return gemcore.New(cfg), err
 	case kind == "tda8006":
-		return tda8006.New(tda8006.Config{}), nil
+		cfg, err := chooseReading(tda8006.Readings(), s.reading)
+		return tda8006.New(cfg), err
 	}
 	return nil, fmt.Errorf("unknown reader %q; the simulated ones are towitoko, gemcore and tda8006", kind)
 }
