@@ -15,6 +15,7 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	simulated "scardgw/internal/sim/gemcore"
 	"scardgw/internal/testutil/hextest"
 )
 
@@ -54,6 +55,25 @@ func TestOpenFindsAnAbandonedReader(t *testing.T) {
 					r.start(t1ATR, card.Config{})
 					r.expect(countAPDU, "00 00 00 01 90 00")
 				})
+			})
+		}
+	}
+}
+
+func TestOpenClearsADelayAtAnyRate(t *testing.T) {
+	for code := byte(1); code <= 7; code++ {
+		for _, transport := range []Transport{GBP, TLP224} {
+			synctest.Test(t, func(t *testing.T) {
+				device := simulated.New(simulated.Config{Delay: maxDelay})
+				r := &rig{T: t, device: device, line: sim.NewLine(device, lifelike)}
+				port, err := r.line.Open()
+				require.NoError(t, err)
+				_, err = port.Write([]byte{0x42, 0x00, 0x02, 0x0A, code, 0x4A ^ code})
+				require.NoError(t, errors.Join(err, port.Close()))
+				time.Sleep(time.Second)
+
+				require.NoError(t, r.open(Options{Transport: transport}), "%d bps by %s", device.Baud(), transport)
+				require.Less(t, timed(func() { r.presence() }), maxDelay/2)
 			})
 		}
 	}
