@@ -36,7 +36,7 @@ The fields of a German health card or phone card follow. Nothing is written to t
 	flags := dumpFlags{clientFlags: addClientFlags(cmd)}
 	f := cmd.Flags()
 	f.StringVar(&flags.out, "out", "", "save the card's bytes to `FILE`")
-	f.StringVar(&flags.from, "from", "", "decode this saved `FILE` (bytes or hex text; - for standard input), and connect to nothing")
+	f.StringVar(&flags.from, "from", "", "decode this saved `FILE` (bytes, hex or a tool's listing; - for standard input), and connect to nothing")
 	f.BoolVar(&flags.raw, "raw", false, "take the --from file as bytes, even if it looks like text")
 	f.BoolVar(&flags.largeI2C, "large-i2c", false, "take an I2C card that starts blank for one of 32 kbit or more")
 	cmd.MarkFlagsMutuallyExclusive("from", "addr")
@@ -67,10 +67,11 @@ func (f *dumpFlags) run(cmd *cobra.Command) error {
 	if f.from != "" {
 		fetch = f.readFile
 	}
-	memory, err := fetch(cmd)
+	saved, err := fetch(cmd)
 	if err != nil {
 		return err
 	}
+	memory := saved.Memory
 	report, failure := dump.Decode(memory)
 	if f.from != "" {
 		failure = cmp.Or(failure, dump.CheckWhole(memory))
@@ -83,36 +84,37 @@ func (f *dumpFlags) run(cmd *cobra.Command) error {
 		failure = errors.Join(failure, dump.Save(f.out, memory))
 	}
 	if !f.json {
+		for _, note := range saved.Notes {
+			cmd.PrintErrf("scardgw: %s: %s\n", f.from, note)
+		}
 		return errors.Join(failure, report.Print(cmd.OutOrStdout()))
 	}
 	err = printJSON(cmd.OutOrStdout(), struct {
 		dump.Report
+		Notes []string     `json:"notes,omitempty"`
 		Error *failureJSON `json:"error,omitempty"`
-	}{report, newFailureJSON(failure)})
+	}{report, saved.Notes, newFailureJSON(failure)})
 	return cmp.Or(err, asPrinted(failure))
 }
 
-func (f *dumpFlags) readFile(cmd *cobra.Command) ([]byte, error) {
+func (f *dumpFlags) readFile(cmd *cobra.Command) (dump.Saved, error) {
 	in := cmd.InOrStdin()
 	if f.from != "-" {
 		file, err := os.Open(f.from)
 		if err != nil {
-			return nil, badInput(err)
+			return dump.Saved{}, badInput(err)
 		}
 		defer file.Close()
 		in = file
 	}
-	memory, ambiguous, err := dump.Load(in, f.raw)
+	saved, err := dump.Load(in, f.raw)
 	if err != nil {
-		return nil, badInput(fmt.Errorf("%s: %w", f.from, err))
+		return dump.Saved{}, badInput(fmt.Errorf("%s: %w", f.from, err))
 	}
-	if ambiguous {
-		cmd.PrintErrf("scardgw: %s was read as hex text; if it holds the card's own bytes, add --raw\n", f.from)
-	}
-	return memory, nil
+	return saved, nil
 }
 
-func (f *dumpFlags) readCard(cmd *cobra.Command) (memory []byte, err error) {
+func (f *dumpFlags) readCard(cmd *cobra.Command) (card dump.Saved, err error) {
 	opts := dump.Options{LargeI2C: f.largeI2C}
 	if screen, ok := cmd.ErrOrStderr().(*os.File); ok && term.IsTerminal(int(screen.Fd())) {
 		progress := display.Progress{Screen: screen}
@@ -120,8 +122,8 @@ func (f *dumpFlags) readCard(cmd *cobra.Command) (memory []byte, err error) {
 		defer progress.Clear()
 	}
 	err = f.withCard(cmd.Context(), func(ctx context.Context, session *remote.Session) (err error) {
-		memory, err = dump.Read(ctx, session, opts)
+		card.Memory, err = dump.Read(ctx, session, opts)
 		return err
 	})
-	return memory, err
+	return card, err
 }

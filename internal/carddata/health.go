@@ -86,21 +86,33 @@ func IsHealthCard(head []byte) bool {
 	if aid, _ := directory(head); isHealthAID(aid) {
 		return true
 	}
-	template, err := objectAt(head, templateAt)
-	return err == nil && template.tag == tagTemplate && template.value < len(head) && head[template.value] == tagInsurer
+	return hasTemplateAt(head, templateAt)
 }
 
-// DecodeHealthCard decodes a whole card and checks its checksum. A failure is a
-// [*DamageError].
+// IsHealthTemplate reports whether data starts with a health card's template, as
+// it does when it is read after a Select of the application.
+func IsHealthTemplate(data []byte) bool { return hasTemplateAt(data, 0) }
+
+func hasTemplateAt(data []byte, at int) bool {
+	template, err := objectAt(data, at)
+	return err == nil && template.tag == tagTemplate && template.value < len(data) && data[template.value] == tagInsurer
+}
+
+// DecodeHealthCard decodes a whole card, or its template alone, and checks the
+// checksum. A failure is a [*DamageError].
 func DecodeHealthCard(memory []byte) (*HealthCard, error) {
-	template, err := objectAt(memory, templateAt)
+	start := templateAt
+	if IsHealthTemplate(memory) {
+		start = 0
+	}
+	template, err := objectAt(memory, start)
 	switch {
 	case err != nil:
 		return nil, err
 	case template.tag != tagTemplate:
-		return nil, damage(templateAt, "the template's tag %02X is missing", tagTemplate)
+		return nil, damage(start, "the template's tag %02X is missing", tagTemplate)
 	case template.end > len(memory):
-		return nil, damage(templateAt+1, "the template runs to offset 0x%02X, but the data ends at 0x%02X", template.end, len(memory))
+		return nil, damage(start+1, "the template runs to offset 0x%02X, but the data ends at 0x%02X", template.end, len(memory))
 	}
 	card := new(HealthCard)
 	missing := card.layout()
@@ -115,7 +127,7 @@ func DecodeHealthCard(memory []byte) (*HealthCard, error) {
 		case seen[field.tag]:
 			return nil, damage(at, "tag %02X comes twice", field.tag)
 		case field.tag == tagChecksum:
-			if err := checkEnd(memory[:template.end], field, missing); err != nil {
+			if err := checkEnd(memory[:template.end], start, field, missing); err != nil {
 				return nil, err
 			}
 			return card, nil
@@ -134,17 +146,17 @@ func DecodeHealthCard(memory []byte) (*HealthCard, error) {
 	return nil, damage(template.end, "the template ends without a checksum")
 }
 
-// checkEnd judges a template that ends with memory, on reaching its checksum.
-func checkEnd(memory []byte, checksum object, missing []healthField) error {
+// checkEnd judges a template that runs from start to the end of memory, on reaching its checksum.
+func checkEnd(memory []byte, start int, checksum object, missing []healthField) error {
 	if checksum.end != checksum.value+1 || checksum.end != len(memory) {
 		return damage(checksum.value, "the checksum is not the template's last byte")
 	}
 	var sum byte
-	for _, b := range memory[templateAt:] {
+	for _, b := range memory[start:] {
 		sum ^= b
 	}
 	if sum != 0 {
-		return damage(checksum.value, "the checksum does not match the bytes from offset 0x%02X", templateAt)
+		return damage(checksum.value, "the checksum does not match the bytes from offset 0x%02X", start)
 	}
 	for _, f := range missing {
 		if f.required {

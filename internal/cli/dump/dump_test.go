@@ -21,8 +21,8 @@ import (
 )
 
 func load(file string) ([]byte, error) {
-	memory, _, err := Load(strings.NewReader(file), false)
-	return memory, err
+	saved, err := Load(strings.NewReader(file), false)
+	return saved.Memory, err
 }
 
 func printed(t *testing.T, memory []byte) string {
@@ -71,15 +71,20 @@ func TestListingsOfOtherTools(t *testing.T) {
 
 func TestBadFiles(t *testing.T) {
 	for file, message := range map[string]string{
-		"":                                "empty",
-		"# nothing\n":                     "empty",
-		"A2 13\n10 9G":                    "line 2, offset 0x02",
-		"A2|13|10|91":                     "not a hex digit",
+		"":                                 "empty",
+		"# nothing\n":                      "empty",
+		"A2 13\n10 9G":                     "line 2, offset 0x02",
+		"00: A2 13 | 10 9G\n04: FF":        "line 1, offset 0x00: 'G' in byte 4",
+		"10: A2 13":                        "another offset",
+		":02000000A21349\n:02000200109100": "line 2: the Intel HEX record is damaged",
+		"> FF B0 00 10 01\n< A2 90 00 : Normal processing.": "command 1 reads at offset 0x10",
+		"12 7 45":                         "odd number",
+		"A2 13 10 91 00 7":                "odd number",
 		"0000: A2 13\n0004: 10 91":        "line 2, offset 0x02: the line starts with another offset",
 		"0000000 13a2 9110\n0000004":      "swap the bytes",
 		"0000: A2 13\n*\n":                "no offset follows",
 		"0000: A2 13\n*\nFFFFFFFF: 00":    "within a card",
-		"A2 13 10 91\n\x1B[1m1C 23":       "line 2, offset 0x04",
+		"A2 13 10 91\n\x1B[2J1C 23":       "line 2, offset 0x04",
 		"A2 13 10 91\n1C\x00 23":          "line 2 holds a NUL",
 		"Dear Sir,":                       "--raw",
 		`{"data": 1}`:                     "not the output of --json",
@@ -87,7 +92,7 @@ func TestBadFiles(t *testing.T) {
 		strings.Repeat("0", maxFile+2):    "past offset 0x10000",
 	} {
 		_, err := load(file)
-		require.ErrorContains(t, err, message)
+		require.ErrorContains(t, err, message, "%.40q", file)
 	}
 	require.ErrorContains(t, CheckWhole(chip.NewSLE4428().Memory[:512]), "offset 0x200 (512): it ends here, but its header announces 1024")
 	require.ErrorContains(t, CheckWhole(chip.Pattern(2047)), "offset 0x7FF")
@@ -99,14 +104,13 @@ func TestBadFiles(t *testing.T) {
 
 func TestCardThatHoldsHexText(t *testing.T) {
 	card := bytes.Repeat([]byte("12"), 64)
-	got, ambiguous, err := Load(bytes.NewReader(card), false)
+	saved, err := Load(bytes.NewReader(card), false)
 	require.NoError(t, err)
-	require.True(t, ambiguous)
-	require.Len(t, got, 64)
-	got, ambiguous, err = Load(bytes.NewReader(card), true)
+	require.Contains(t, saved.Notes[0], "add --raw")
+	require.Len(t, saved.Memory, 64)
+	saved, err = Load(bytes.NewReader(card), true)
 	require.NoError(t, err)
-	require.False(t, ambiguous)
-	require.Equal(t, card, got)
+	require.Equal(t, Saved{Memory: card}, saved)
 }
 
 func TestSave(t *testing.T) {

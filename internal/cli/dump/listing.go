@@ -3,116 +3,231 @@ package dump
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
-	"scardgw/internal/carddata/explain"
 	"scardgw/internal/cli/script"
 )
 
-// listing collects hex text. Its lines are plain bytes, or each starts with its
-// offset, as from this program, hexdump -C and xxd.
-type listing struct {
-	memory   []byte
-	numbered bool
-	previous []byte // the last line's bytes
-	repeat   bool   // a "*" says that they repeat up to the next offset
+var errOtherOffset = errors.New("the line starts with another offset, so bytes before it are missing or too many")
+
+// row is a line of a listing that is meant to hold bytes.
+type row struct {
+	number int // of the line
+	text   string
 }
 
-func parseListing(text string) ([]byte, error) {
-	var l listing
-	started := false
+var (
+	logPrefix = regexp.MustCompile(`^\[[=+]\]`) // Proxmark's
+	// offsetColumn is a number with perhaps a word before it, brackets and a mark.
+	offsetColumn = regexp.MustCompile(`(?i)^\|? *(?:\pL{3,}\.? +)?[\[(]?(?:0x|\$)?([[:xdigit:]]+)h?[\])]?(?:\s*([:|=]|->)|\s|$)`)
+	// leadingWord is a line's first word, if that has only letters.
+	leadingWord = regexp.MustCompile(`^[^\pL\d]*(\pL{2,})(?:[^\pL\d]|$)`)
+	// labelledOffset starts a row such as "Addr 010: A2 13".
+	labelledOffset = regexp.MustCompile(`^\pL{3,}\.? +\d\w*[\s:|=]+(0x)?[[:xdigit:]]{2}\b`)
+	ruledLine      = regexp.MustCompile(`^[-=+_|\s]*$`)
+	// columnHead numbers the columns of a listing.
+	columnHead   = regexp.MustCompile(`^\D*0?0\s+0?1\s+0?2\s+0?3\s+0?4\s+0?5\s+0?6\s+0?7\b`)
+	headsOffsets = regexp.MustCompile(`(?i)^\W*(offs|add?r)`)
+	// labelledBytes is a heading with more bytes than an ATR or a code has.
+	labelledBytes = regexp.MustCompile(`^[^:=]*[:=]\s*((?:(?:0x)?[[:xdigit:]]{2}[\s,:-]*){13,})$`)
+)
+
+// parseListing reads lines of hex. They are plain bytes, or each starts with its
+// offset, and headings may stand around them.
+func parseListing(text string) (Saved, error) {
+	rows, headings := splitRows(text)
+	if len(rows) == 0 && headings > 0 {
+		return Saved{}, errors.New("no line holds bytes in hex")
+	}
+	first := slices.IndexFunc(rows, func(r row) bool { return !columnHead.MatchString(r.text) })
+	if first >= 0 && first <= 1 && startsWithOffset(rows[first].text) {
+		memory, err := parseNumbered(rows[first:])
+		if err == nil || first == 0 || offsetOf(rows[first].text) == "" {
+			return Saved{Memory: memory}, err
+		}
+	}
+	memory, err := parsePlain(rows)
+	if err == nil && !isCardSize(len(memory)) && len(rows) > 1 {
+		// Nothing but their values marks offsets of two digits.
+		numbered, err := parseNumbered(rows[max(first, 0):])
+		if err == nil && isCardSize(len(numbered)) {
+			return Saved{Memory: numbered}, nil
+		}
+	}
+	saved := Saved{Memory: memory}
+	if headings > 0 {
+		saved.Notes = []string{"lines that start with a word were left out"}
+	}
+	return saved, err
+}
+
+// splitRows drops what holds no bytes, and counts the headings among that.
+func splitRows(text string) (rows []row, headings int) {
 	for i, line := range strings.Split(text, "\n") {
-		words := strings.Fields(before(line, "#"))
-		if len(words) == 0 {
-			continue
-		}
-		if l.numbered && words[0] == firstLabel {
-			break
-		}
-		if !started {
-			started, l.numbered = true, startsWithOffset(words)
-		}
-		if err := l.add(line, words); err != nil {
-			return nil, fmt.Errorf("line %d, offset 0x%02X: %w", i+1, len(l.memory), err)
+		line = strings.TrimSpace(logPrefix.ReplaceAllString(strings.Map(script.PlainSpace, line), ""))
+		switch labelled := labelledBytes.FindStringSubmatch(line); {
+		case ruledLine.MatchString(line), strings.HasPrefix(line, "#"), strings.HasPrefix(line, "//"):
+		case !isHeading(line):
+			rows = append(rows, row{i + 1, line})
+		case labelled != nil && !headsOffsets.MatchString(line):
+			rows = append(rows, row{i + 1, labelled[1]})
+		case len(rows) > 0 && strings.HasPrefix(line, firstLabel+"  "): // this program's own fields follow
+			return rows, headings
+		default:
+			headings++
 		}
 	}
-	if l.repeat {
-		return nil, fmt.Errorf("offset 0x%02X: no offset follows the last \"*\"", len(l.memory))
-	}
-	return l.memory, nil
+	return rows, headings
 }
 
-// before cuts line at the first of these marks.
-func before(line, marks string) string {
-	if i := strings.IndexAny(line, marks); i >= 0 {
-		return line[:i]
+// isHeading reports whether a line starts with a word, and is no row with a label
+// or a typing mistake.
+func isHeading(line string) bool {
+	match := leadingWord.FindStringSubmatch(line)
+	if match == nil || labelledOffset.MatchString(line) && !columnHead.MatchString(line) {
+		return false
 	}
-	return line
+	const shortWord = 4 // such as "Data" and "Card", which are nearly hex
+	switch word, others := match[1], len(notHexDigit.FindAllString(match[1], 2)); {
+	case others == 0, others == 1 && len(word) > shortWord:
+		return false
+	case len(word) == 2:
+		return !rowOfBytes.MatchString(line)
+	}
+	return true
 }
 
-// startsWithOffset reports whether a first line's first word is no data: it
-// alone ends in a colon, or it is longer than the next.
-func startsWithOffset(words []string) bool {
+// offsetOf returns the digits of a line's offset column without leading zeros, or
+// "?" if it has none.
+func offsetOf(line string) string {
+	match := offsetColumn.FindStringSubmatch(line)
+	if match == nil {
+		return "?"
+	}
+	return strings.TrimLeft(match[1], "0")
+}
+
+// startsWithOffset reports whether a first line starts with something else than
+// data: a marked zero, the only word that ends in a colon, or one longer than the next.
+func startsWithOffset(line string) bool {
+	words := strings.Fields(comment.ReplaceAllString(line, ""))
 	if len(words) < 2 {
 		return false
 	}
-	if strings.HasSuffix(words[0], ":") {
-		return !strings.HasSuffix(words[1], ":")
+	first, next := words[0], words[1]
+	isLabelled := notHexDigit.MatchString(first[:1])
+	isMarked := slices.Contains([]string{":", "|", "=", "->"}, next)
+	switch {
+	case strings.HasSuffix(first, ":"):
+		return !strings.HasSuffix(next, ":")
+	case isLabelled || isMarked:
+		return offsetOf(line) == "" || labelledOffset.MatchString(line)
 	}
-	return len(words[0]) > len(words[1]) && !strings.ContainsAny(words[0], ",:-")
+	return len(first) > max(len(next), 2) && !strings.ContainsAny(first, ",:-") && !strings.HasPrefix(next, "|")
 }
 
-func (l *listing) add(line string, words []string) error {
-	if !l.numbered {
-		data, err := script.Hex(before(line, "#"))
-		l.memory = append(l.memory, data...)
-		return err
+func parsePlain(rows []row) (memory []byte, err error) {
+	for _, r := range rows {
+		data, err := parseRow(r.text, script.Hex)
+		if err != nil {
+			return nil, fmt.Errorf("line %d, offset 0x%02X: %w", r.number, len(memory), err)
+		}
+		memory = append(memory, data...)
 	}
-	if len(words) == 1 && words[0] == "*" && len(l.previous) > 0 {
-		l.repeat = true
-		return nil
+	return memory, nil
+}
+
+// numbering is a way to write offsets and bytes.
+type numbering struct {
+	base       int
+	countsRows bool
+	isBinary   bool
+}
+
+// parseNumbered tries each numbering. Only the right one makes all offsets fit the
+// bytes, and if none does, the one that came furthest has the true mistake.
+func parseNumbered(rows []row) ([]byte, error) {
+	tried := []numbering{{base: 16}, {base: 10}, {base: 16, countsRows: true}, {base: 10, countsRows: true}}
+	const odWidth = 7
+	if len(strings.Fields(rows[0].text)[0]) == odWidth {
+		tried = append(tried, numbering{base: 8})
 	}
-	label, colon := strings.CutSuffix(words[0], ":")
-	offset, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(label), "0x"), 16, 32)
-	if err != nil || offset > maxSize {
-		return errors.New("the line does not start with an offset within a card")
+	if len(rows) > 1 {
+		tried = append(tried, numbering{base: 16, isBinary: true}, numbering{base: 10, isBinary: true})
 	}
-	for l.repeat && len(l.memory) < int(offset) {
-		l.memory = append(l.memory, l.previous...)
+	var furthest int
+	var mistake error
+	for _, n := range tried {
+		l := listing{numbering: n}
+		err := l.read(rows)
+		if err == nil {
+			return l.memory, nil
+		}
+		if mistake == nil || l.rows > furthest {
+			furthest, mistake = l.rows, err
+		}
 	}
-	if int(offset) != len(l.memory) {
-		return errors.New("the line starts with another offset, so bytes before it are missing or too many")
+	return nil, mistake
+}
+
+// listing collects lines that start with their offsets.
+type listing struct {
+	numbering
+	memory   []byte
+	rows     int    // read so far
+	previous []byte // the last line's bytes
+	repeats  bool   // a "*" says that they repeat up to the next offset
+}
+
+func (l *listing) read(rows []row) error {
+	for _, r := range rows {
+		if err := l.add(r.text); err != nil {
+			return fmt.Errorf("line %d, offset 0x%02X: %w", r.number, len(l.memory), err)
+		}
+		l.rows++
 	}
-	_, rest, _ := strings.Cut(line, words[0])
-	rest = before(dropTextColumn(rest), "#|") // a comment, or a text column between bars
-	if !colon && slices.ContainsFunc(strings.Fields(rest), func(w string) bool { return len(w) == 4 && !strings.HasPrefix(w, "0x") }) {
-		return errors.New("plain hexdump and od swap the bytes of such words; use hexdump -C or xxd")
+	if l.repeats {
+		return fmt.Errorf("offset 0x%02X: no offset follows the last \"*\"", len(l.memory))
 	}
-	data, err := script.Hex(rest)
-	if err != nil {
-		return err
-	}
-	l.memory, l.previous, l.repeat = append(l.memory, data...), data, false
 	return nil
 }
 
-// dropTextColumn removes a column without bars. That can look like hex, so it
-// goes only if it is exactly the text of the bytes before it.
-func dropTextColumn(line string) string {
-	const maxWidth = 256 // no tool prints wider lines
-	for i := 0; i < min(len(line), maxWidth); i++ {
-		if !strings.HasPrefix(line[i:], "  ") {
-			continue
-		}
-		data, err := script.Hex(line[:i])
-		if err != nil {
-			break
-		}
-		if len(data) > 0 && strings.TrimSpace(line[i:]) == strings.TrimSpace(explain.Text(data)) {
-			return line[:i]
-		}
+func (l *listing) add(line string) error {
+	if line == "*" && len(l.previous) > 0 {
+		l.repeats = true
+		return nil
 	}
-	return line
+	match := offsetColumn.FindStringSubmatch(line)
+	if match == nil {
+		return errors.New("the line does not start with an offset")
+	}
+	offset, err := strconv.ParseUint(match[1], l.base, 32)
+	if err != nil || offset > maxSize {
+		return errors.New("the line does not start with an offset within a card")
+	}
+	for l.repeats && len(l.memory) < int(offset) {
+		l.memory = append(l.memory, l.previous...)
+	}
+	if l.countsRows {
+		offset *= uint64(len(l.previous))
+	}
+	if int(offset) != len(l.memory) || l.rows == 0 && offsetOf(line) != "" {
+		return errOtherOffset
+	}
+	decode := script.Hex
+	switch {
+	case l.isBinary:
+		decode = decodeBits
+	case match[2] == "":
+		decode = decodeUnswapped
+	}
+	data, err := parseRow(line[len(match[0]):], decode)
+	if err != nil {
+		return err
+	}
+	l.memory, l.previous, l.repeats = append(l.memory, data...), data, false
+	return nil
 }

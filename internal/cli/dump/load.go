@@ -2,43 +2,65 @@ package dump
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"strings"
+	"regexp"
 	"unicode"
 
-	"scardgw/internal/cli/script"
+	"scardgw/internal/carddata"
 	"scardgw/internal/textfile"
 )
 
 // maxFile holds the hex dump of the largest card, even in UTF-32.
 const maxFile = 4 << 20
 
+// Saved is a dump from a file.
+type Saved struct {
+	Memory []byte
+	// Notes say how the file was read, where it could be read in another way too.
+	Notes []string
+}
+
 // Load reads a saved dump: the card's bytes, or unless raw is set, text that
-// spells them in hex. ambiguous reports hex text that has the size of a card, and
-// so could be one. Errors quote none of the bytes.
-func Load(r io.Reader, raw bool) (memory []byte, ambiguous bool, err error) {
-	memory, err = io.ReadAll(io.LimitReader(r, maxFile+1))
+// spells them. Errors quote none of the bytes.
+func Load(r io.Reader, raw bool) (Saved, error) {
+	file, err := io.ReadAll(io.LimitReader(r, maxFile+1))
 	if err != nil {
-		return nil, false, err
+		return Saved{}, err
 	}
-	if !raw && len(memory) <= maxFile && (isText(memory) || isNearlyText(memory)) {
-		ambiguous = isCardSize(len(memory))
-		memory, err = parseText(memory)
+	saved := Saved{Memory: file}
+	if !raw && len(file) <= maxFile && (isText(file) || isNearlyText(file)) {
+		saved, err = parseText(file)
 		if err != nil {
-			return nil, false, fmt.Errorf("%w\nif the file holds the card's own bytes and not hex, add --raw", err)
+			return Saved{}, fmt.Errorf("%w\nif the file holds the card's own bytes and not hex, add --raw", err)
+		}
+		if isChipSize(len(file)) {
+			saved.Notes = append(saved.Notes, "it was read as text; if it holds the card's own bytes, add --raw")
 		}
 	}
+	saved.dropStatusWord()
 	switch {
-	case len(memory) == 0:
-		return nil, false, errors.New("the dump is empty")
-	case len(memory) > maxSize:
-		return nil, false, fmt.Errorf("the dump goes on past offset 0x%X, where the largest card ends", maxSize)
+	case len(saved.Memory) == 0:
+		return Saved{}, errors.New("the dump is empty")
+	case len(saved.Memory) > maxSize:
+		return Saved{}, fmt.Errorf("the dump goes on past offset 0x%X, where the largest card ends", maxSize)
 	}
-	return memory, ambiguous, nil
+	return saved, nil
 }
+
+// dropStatusWord mends a dump that is the whole response to a Read.
+func (s *Saved) dropStatusWord() {
+	for _, sw := range [][]byte{{0x90, 0x00}, {0x62, 0x82}} {
+		data, found := bytes.CutSuffix(s.Memory, sw)
+		if found && !isCardSize(len(s.Memory)) && isCardSize(len(data)) {
+			s.Memory, s.Notes = data, append(s.Notes, fmt.Sprintf("the last two bytes were taken for the status word %X", sw))
+		}
+	}
+}
+
+// colourCode is what a log of a terminal holds besides its text.
+var colourCode = regexp.MustCompile(`\x1B\[[0-9;]*m`)
 
 // isText reports whether a file looks like text. A card's bytes nearly always
 // hold a control character or a blank stretch, or else are mostly outside ASCII.
@@ -47,16 +69,21 @@ func isText(file []byte) bool {
 	if err != nil || bytes.Contains(file, []byte{0xFF, 0xFF}) {
 		return false
 	}
-	plain, control, other := countCharacters(text)
+	plain, control, other := countCharacters(colourCode.ReplaceAllString(text, ""))
 	return control == 0 && plain > 2*other
 }
 
-// isNearlyText reports a file that cannot be a card, and is text but for a few
-// characters, such as colour codes. The error for text can name their line.
+// isNearlyText reports a file that cannot be a card, and is text but for some
+// characters, as a listing's text column in a legacy code page is.
 func isNearlyText(file []byte) bool {
+	if isChipSize(len(file)) || carddata.IsHealthTemplate(file) {
+		return false
+	}
 	plain, control, other := countCharacters(string(file))
-	return !isCardSize(len(file)) && plain > 9*(control+other)
+	return plain > 9*(control+other) || rowOfBytes.Match(file) && plain > 2*(control+other)
 }
+
+var rowOfBytes = regexp.MustCompile(`(?: [[:xdigit:]]{2}){8}`)
 
 func countCharacters(text string) (plain, control, other int) {
 	for _, r := range text {
@@ -70,19 +97,4 @@ func countCharacters(text string) (plain, control, other int) {
 		}
 	}
 	return plain, control, other
-}
-
-func parseText(file []byte) ([]byte, error) {
-	text, err := textfile.Decode(file)
-	if err != nil {
-		return nil, err
-	}
-	if !strings.HasPrefix(strings.TrimSpace(text), "{") {
-		return parseListing(text)
-	}
-	var report struct{ Data string }
-	if err := json.Unmarshal([]byte(text), &report); err != nil {
-		return nil, fmt.Errorf("it is not the output of --json: %w", err)
-	}
-	return script.Hex(report.Data)
 }

@@ -5,6 +5,7 @@
 package dump
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -40,7 +41,7 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 	if err != nil {
 		return nil, err
 	}
-	total, err := expectedSize(atr)
+	expected, err := expect(atr)
 	if err != nil {
 		return nil, err
 	}
@@ -49,8 +50,9 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 			return nil, fmt.Errorf("taking the card for a large I2C card: %w", err)
 		}
 	}
-	// The card says where it ends, as the header of a blank one is a guess.
+	// The card says where it ends: many have no header, and that of a blank one is a guess.
 	var memory []byte
+	total := expected.size
 	for len(memory) < maxSize {
 		if len(memory) > total {
 			total = maxSize
@@ -59,7 +61,10 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 			opts.Progress(len(memory), total)
 		}
 		reply, err := send(ctx, session, 0x00, 0xB0, byte(len(memory)>>8), 0x00, 0x00, chunk>>8, 0x00)
+		isAnswered := err == nil || errors.Is(err, remote.ErrStatus)
 		switch {
+		case len(memory) == 0 && isAnswered && !bytes.HasPrefix(reply.Data, expected.header):
+			return nil, fmt.Errorf("%w\nif it is a memory card, start the gateway with --card-type", errProcessorCard)
 		case reply.Status == swEndReached, reply.Status == swOutside && len(memory) > 0:
 			return append(memory, reply.Data...), nil
 		case err != nil:
@@ -73,15 +78,28 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 	return memory, nil
 }
 
-func expectedSize(atr []byte) (int, error) {
-	switch card, err := explain.ATR(atr); {
-	case err != nil || card.Memory == nil:
-		return 0, errors.New("this is a processor card, and only a memory card can be dumped; see 'scardgw atr'")
-	case card.Memory.Size == 0:
-		return carddata.PhoneCardSize, nil
-	default:
-		return min(card.Memory.Size, maxSize), nil
+var errProcessorCard = errors.New("this is a processor card, and only a memory card can be dumped; see 'scardgw atr'")
+
+// expectation is what an answer to CT_ATR says of a memory card.
+type expectation struct {
+	size int // a guess, which serves only to show the progress
+	// header is set if the answer may as well be a processor card's. Only a card
+	// that starts with it is then taken for a memory card.
+	header []byte
+}
+
+func expect(atr []byte) (expectation, error) {
+	card, err := explain.ATR(atr)
+	wrapped, isWrapped := explain.WrappedHeader(atr)
+	switch {
+	case card.Memory != nil:
+		return expectation{size: min(max(card.Memory.Size, carddata.PhoneCardSize), maxSize)}, nil
+	case isWrapped:
+		return expectation{chunk, wrapped}, nil
+	case len(atr) == carddata.HeaderSize && (err != nil || len(card.Oddities) > 0):
+		return expectation{chunk, atr}, nil // a card without a header can start with TS
 	}
+	return expectation{}, errProcessorCard
 }
 
 // send runs one APDU and fetches all its response. It returns the reply also

@@ -48,7 +48,7 @@ func ATR(text string) ([]byte, error) {
 }
 
 func findATR(text string) (atr []byte, found bool) {
-	for line := range strings.Lines(strings.Map(plainSpace, text)) {
+	for line := range strings.Lines(strings.Map(PlainSpace, text)) {
 		before, data := delimitedRun(strings.TrimRight(line, "\n"))
 		switch {
 		case found && (strings.TrimSpace(before) != "" || data == nil || !goesOn(atr)):
@@ -86,8 +86,8 @@ func startsWithTS(data []byte) bool {
 	return len(data) > 0 && (data[0] == iso7816.TSDirect || data[0] == iso7816.TSInverse)
 }
 
-// plainSpace replaces the spaces that come with text from the web.
-func plainSpace(r rune) rune {
+// PlainSpace replaces the spaces that come with text from the web.
+func PlainSpace(r rune) rune {
 	if r == '\r' || r > unicode.MaxASCII && isBlank(r) {
 		return ' '
 	}

@@ -1,0 +1,149 @@
+package dump
+
+import (
+	"encoding/base64"
+	"encoding/json"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"scardgw/internal/cli/script"
+	"scardgw/internal/textfile"
+)
+
+// parseText finds out how a text spells a card's bytes.
+func parseText(file []byte) (saved Saved, err error) {
+	text, err := textfile.Decode(file)
+	if err != nil {
+		return Saved{}, err
+	}
+	text = colourCode.ReplaceAllString(text, "")
+	switch exchanges, decoded := findExchanges(text), parseBase64(text); {
+	case decoded != nil:
+		saved = Saved{decoded, []string{"it was read as Base64"}}
+	case jsonObject.MatchString(text):
+		saved.Memory, err = parseJSON(text)
+	case intelRecords.MatchString(text):
+		saved.Memory, err = parseIntelHex(text)
+	case len(exchanges) > 0:
+		saved.Memory, err = joinReads(exchanges)
+	default:
+		return parseSpelling(text)
+	}
+	return saved, err
+}
+
+var jsonObject = regexp.MustCompile(`^\s*\{\s*["}]`)
+
+func parseJSON(text string) ([]byte, error) {
+	var report struct {
+		Data    string
+		Results []struct{ Command, Data string } // from send and run
+	}
+	if err := json.Unmarshal([]byte(text), &report); err != nil {
+		return nil, fmt.Errorf("it is not the output of --json: %w", err)
+	}
+	if report.Results == nil {
+		return script.Hex(report.Data)
+	}
+	var exchanges []exchange
+	for _, result := range report.Results {
+		exchanges = append(exchanges, exchange{result.Command, result.Data})
+	}
+	return joinReads(exchanges)
+}
+
+var comment = regexp.MustCompile(`(?:#|//).*`)
+
+// parseSpelling reads text that is a list of bytes. Binary digits are valid hex,
+// so they are tried before it, and the other notations only where hex fails.
+func parseSpelling(text string) (Saved, error) {
+	words := strings.Fields(strings.ReplaceAll(comment.ReplaceAllString(text, ""), ",", " "))
+	bits, isBinary := parseBits(words)
+	if isBinary {
+		return Saved{bits, []string{"it was read as binary digits; if they are hex, put a space between the bytes"}}, nil
+	}
+	saved, err := parseListing(text)
+	if err == nil {
+		if bits != nil {
+			saved.Notes = append(saved.Notes, "it was read as hex; if its digits are binary, put 0b before each byte")
+		}
+		return saved, nil
+	}
+	if memory, ok := script.Literal(text); ok {
+		return Saved{Memory: memory}, nil
+	}
+	if memory, notation := parseNumbers(words); memory != nil {
+		return Saved{memory, []string{"it was read as " + notation}}, nil
+	}
+	return Saved{}, err
+}
+
+// parseBase64 returns nil unless the text is a whole card, and is more than hex with
+// a typing mistake.
+func parseBase64(text string) []byte {
+	text = strings.ReplaceAll(strings.TrimSpace(text), "\n", "")
+	memory, err := base64.StdEncoding.DecodeString(text)
+	if err != nil || !isCardSize(len(memory)) || len(notHexDigit.FindAllString(text, 2)) < 2 {
+		return nil
+	}
+	return memory
+}
+
+var notHexDigit = regexp.MustCompile(`[^[:xdigit:]]`)
+
+// parseBits returns the bytes that words spell if they can be binary digits, and
+// whether that is likelier than hex. Hex that has only the digits 0 and 1 is a
+// card that is nearly all zero.
+func parseBits(words []string) (memory []byte, isLikely bool) {
+	var digits strings.Builder
+	lengths, isMarked := map[int]bool{}, false
+	for _, word := range words {
+		word, hasPrefix := strings.CutPrefix(strings.ToLower(word), "0b")
+		if hasPrefix && len(word) != 8 || strings.Trim(word, "01") != "" {
+			return nil, false
+		}
+		digits.WriteString(word)
+		lengths[len(word)], isMarked = true, isMarked || hasPrefix
+	}
+	inGroupsOf := func(n int) bool { return len(lengths) == 1 && lengths[n] }
+	if digits.Len()%8 != 0 || lengths[2] {
+		return nil, false
+	}
+	for octet := range slices.Chunk([]byte(digits.String()), 8) {
+		n, _ := strconv.ParseUint(string(octet), 2, 8)
+		memory = append(memory, byte(n))
+	}
+	ones := strings.Count(digits.String(), "1")
+	return memory, isMarked || inGroupsOf(1) || inGroupsOf(8) && ones > 0 || ones > digits.Len()/8
+}
+
+// The notations of one number to a byte. Each has a word that only it can have.
+var notations = []struct {
+	name       string
+	base       int
+	word, sign *regexp.Regexp
+}{
+	{"decimal numbers", 10, regexp.MustCompile(`^(-?[1-9]\d*|0|\d{3})$`), regexp.MustCompile(`^(-|\d{3})`)},
+	{"hex without leading zeros", 16, regexp.MustCompile(`(?i)^[1-9a-f]?[0-9a-f]$`), regexp.MustCompile(`(?i)[a-f]`)},
+}
+
+// parseNumbers reads what programs print when they write each byte as a number.
+func parseNumbers(words []string) (memory []byte, notation string) {
+	for _, n := range notations {
+		memory = nil
+		for _, word := range words {
+			value, err := strconv.ParseInt(word, n.base, 16)
+			if err != nil || value < -128 || value > 255 || !n.word.MatchString(word) {
+				break
+			}
+			memory = append(memory, byte(value))
+		}
+		if len(memory) == len(words) && slices.ContainsFunc(words, n.sign.MatchString) {
+			return memory, n.name
+		}
+	}
+	return nil, ""
+}
