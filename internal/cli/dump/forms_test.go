@@ -147,6 +147,8 @@ func TestHexOfZerosAndOnesStaysHex(t *testing.T) {
 	for text, want := range map[string][]byte{
 		fmt.Sprintf("% X", bytes.Repeat([]byte{0x11, 0x01}, 64)): bytes.Repeat([]byte{0x11, 0x01}, 64),
 		fmt.Sprintf("%X", sparse):                                sparse,
+		strings.Repeat("00010001 ", 4):                           bytes.Repeat([]byte{0, 1}, 8),
+		"0000000 00 00 00 00 00 00 00 00\n*\n0000200\n":          make([]byte, 128),
 		strings.Repeat("00000000 ", 32):                          make([]byte, 128),
 		"0000: 00010001 00010001\n0008: 00010001 00010001":       bytes.Repeat([]byte{0, 1}, 8),
 	} {

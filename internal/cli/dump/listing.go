@@ -153,7 +153,7 @@ func parseNumbered(rows []row) ([]byte, error) {
 	tried := []numbering{{base: 16}, {base: 10}, {base: 16, countsRows: true}, {base: 10, countsRows: true}}
 	const odWidth = 7
 	if len(strings.Fields(rows[0].text)[0]) == odWidth {
-		tried = append(tried, numbering{base: 8})
+		tried = slices.Insert(tried, 0, numbering{base: 8})
 	}
 	if len(rows) > 1 {
 		tried = append(tried, numbering{base: 16, isBinary: true}, numbering{base: 10, isBinary: true})

@@ -117,7 +117,9 @@ func parseBits(words []string) (memory []byte, isLikely bool) {
 		memory = append(memory, byte(n))
 	}
 	ones := strings.Count(digits.String(), "1")
-	return memory, isMarked || inGroupsOf(1) || inGroupsOf(8) && ones > 0 || ones > digits.Len()/8
+	looksBinary := inGroupsOf(1) || inGroupsOf(8) && ones > 0 || ones > digits.Len()/8
+	onlyHexFits := !isCardSize(len(memory)) && isCardSize(digits.Len()/2)
+	return memory, isMarked || looksBinary && !onlyHexFits
 }
 
 // The notations of one number to a byte. Each has a word that only it can have.
