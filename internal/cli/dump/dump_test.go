@@ -78,6 +78,8 @@ func TestBadFiles(t *testing.T) {
 		"10: A2 13":                        "another offset",
 		":02000000A21349\n:02000200109100": "line 2: the Intel HEX record is damaged",
 		"> FF B0 00 10 01\n< A2 90 00 : Normal processing.": "command 1 reads at offset 0x10",
+		"00: A2 13 | oops 10 91":                            "line 1, offset 0x00: 'o' in byte 3",
+		"> FF B0 00 00 01\n< 6E 00 : Wrong class.":          "no Read (B0) in it has returned data",
 		"12 7 45":                         "odd number",
 		"A2 13 10 91 00 7":                "odd number",
 		"0000: A2 13\n0004: 10 91":        "line 2, offset 0x02: the line starts with another offset",

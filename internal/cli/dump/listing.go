@@ -67,7 +67,7 @@ func parseListing(text string) (Saved, error) {
 // splitRows drops what holds no bytes, and counts the headings among that.
 func splitRows(text string) (rows []row, headings int) {
 	for i, line := range strings.Split(text, "\n") {
-		line = strings.TrimSpace(logPrefix.ReplaceAllString(strings.Map(script.PlainSpace, line), ""))
+		line = strings.TrimSpace(logPrefix.ReplaceAllString(line, ""))
 		switch labelled := labelledBytes.FindStringSubmatch(line); {
 		case ruledLine.MatchString(line), strings.HasPrefix(line, "#"), strings.HasPrefix(line, "//"):
 		case !isHeading(line):

@@ -20,7 +20,6 @@ type decoder func(text string) ([]byte, error)
 
 var (
 	rowWord   = regexp.MustCompile(`[^\s|]+`)
-	hexPairs  = regexp.MustCompile(`^\s*[[:xdigit:]]{2}(\s+\w\w)*\s*($|\s\s|#)`)
 	notAlnum  = regexp.MustCompile(`[^0-9A-Za-z]+`)
 	onlyPairs = regexp.MustCompile(`^[\s|]*([[:xdigit:]]{2}([\s|]+|$))+$`)
 )
@@ -52,10 +51,13 @@ func parseRow(line string, decode decoder) (data []byte, err error) {
 	return data, nil
 }
 
-// holdsBytes reports whether the cell at the start of rest is more of a row's bytes.
+// holdsBytes reports whether the cell at the start of rest is more of a row's bytes,
+// perhaps with a mistake among them.
 func holdsBytes(rest string) bool {
-	cell, _, _ := strings.Cut(rest, "|")
-	return hexPairs.MatchString(cell)
+	cell, _, _ := strings.Cut(comment.ReplaceAllString(rest, ""), "|")
+	words := strings.Fields(cell)
+	others := slices.DeleteFunc(slices.Clone(words), onlyPairs.MatchString)
+	return 2*len(others) <= len(words)
 }
 
 // isTextColumn reports whether the rest of a line shows data as text. Tools differ

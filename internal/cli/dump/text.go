@@ -19,7 +19,7 @@ func parseText(file []byte) (saved Saved, err error) {
 	if err != nil {
 		return Saved{}, err
 	}
-	text = colourCode.ReplaceAllString(text, "")
+	text = strings.Map(script.PlainSpace, colourCode.ReplaceAllString(text, ""))
 	switch exchanges, decoded := findExchanges(text), parseBase64(text); {
 	case decoded != nil:
 		saved = Saved{decoded, []string{"it was read as Base64"}}

@@ -1,6 +1,7 @@
 package dump
 
 import (
+	"errors"
 	"fmt"
 	"regexp"
 	"strings"
@@ -51,6 +52,9 @@ func joinReads(exchanges []exchange) (memory []byte, err error) {
 			}
 			memory = append(memory, data...)
 		}
+	}
+	if memory == nil {
+		return nil, errors.New("it is a log of commands, and no Read (B0) in it has returned data")
 	}
 	return memory, nil
 }
