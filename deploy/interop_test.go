@@ -112,6 +112,6 @@ func TestSystemdAcceptsTheUnit(t *testing.T) {
 	require.NoError(t, err)
 	unit := filepath.Join(t.TempDir(), "scardgw.service")
 	require.NoError(t, os.WriteFile(unit, []byte(strings.ReplaceAll(read(t, "scardgw.service"), "/usr/bin/scardgw", stand)), 0o644))
-	assert.NotContains(t, run(t, "", "systemd-analyze", "verify", unit), "scardgw.service", "no warnings")
+	assert.NotContains(t, run(t, "", "systemd-analyze", "verify", "--man=no", unit), "scardgw.service", "no warnings")
 	run(t, "", "systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
 }

@@ -34,6 +34,15 @@ git_version() {
 	echo "$tag+git$commit$dirty"
 }
 
+# Debian wants a changelog in each package. The history itself is in git.
+changelog() {
+	local format='+%a, %d %b %Y %T +0000' date
+	date=$(LC_ALL=C date -u -d "@$SOURCE_DATE_EPOCH" "$format" 2>/dev/null ||
+		LC_ALL=C date -u -r "$SOURCE_DATE_EPOCH" "$format") # macOS
+	printf 'scardgw (%s) unstable; urgency=medium\n\n  * Build of this version; the commits list its changes.\n\n -- %s  %s\n' \
+		"$DEB_VERSION" "$MAINTAINER" "$date"
+}
+
 # package PROGRAM ARCH NAME
 package() {
 	if [[ ! -d $stage/deb ]]; then
@@ -43,12 +52,17 @@ package() {
 		cp -R README.md docs "$stage/deb/doc"
 		mkdir "$stage/deb/doc/deploy" # the manual links to these
 		cp deploy/{scardgw.service,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb/doc/deploy"
+		mkdir "$stage/deb/man"
+		go run -trimpath -tags manpages ./cmd/scardgw "$stage/deb/man"
+		changelog >"$stage/deb/doc/changelog"
+		gzip -9n "$stage"/deb/man/* "$stage/deb/doc/changelog"
 		chmod -R u=rwX,go=rX "$stage/deb"
 		for shell in bash zsh fish; do
 			go run -trimpath ./cmd/scardgw completion $shell >"$stage/deb/completion.$shell"
 		done
 	fi
 	cp "$1" "$stage/deb/scardgw"
+	GOOS=linux GOARCH=${2%hf} bash deploy/deb/copyright.sh >"$stage/deb/doc/copyright"
 	(cd "$stage/deb" && DEB_ARCH=$2 go run $nfpm package -p deb -t "$stage/out/$3" >/dev/null)
 }
 

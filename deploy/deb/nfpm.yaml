@@ -20,6 +20,8 @@ contents:
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/scardgw.fish}
   - {src: alerts.yml, dst: /usr/share/scardgw/alerts.yml}
   - {src: grafana-dashboard.json, dst: /usr/share/scardgw/grafana-dashboard.json}
+  - {src: man/*, dst: /usr/share/man/man1/}
+  - {src: lintian-overrides, dst: /usr/share/lintian/overrides/scardgw}
   - {src: doc, dst: /usr/share/doc/scardgw}
 scripts:
   postinstall: postinst
