@@ -11,7 +11,7 @@ import (
 
 const (
 	// chunkSize is the room of the buffers that large jobs are kept in. They are
-	// used again, so a job of any size makes no garbage.
+	// used again, so that a fast sender makes no garbage.
 	chunkSize = 64 << 10
 	// overhead stands for the memory that a job or a piece takes beside its bytes.
 	overhead = 256
@@ -47,23 +47,25 @@ func (j *job) addData(b []byte) {
 	}
 	for len(b) > 0 {
 		last := j.pieceFor(len(b))
-		n, before := min(len(b), chunkSize-len(last.bytes)), cap(last.bytes)
+		n := min(len(b), cap(last.bytes)-len(last.bytes))
 		last.bytes, b = append(last.bytes, b[:n]...), b[n:]
-		j.account(n, cap(last.bytes)-before)
+		j.account(n, 0)
 	}
 }
 
-// pieceFor returns the piece that the next n bytes of data go into.
+// pieceFor returns a piece with room for the first of n more bytes of data.
 func (j *job) pieceFor(n int) *piece {
 	if len(j.pieces) > 0 {
 		last := j.pieces[len(j.pieces)-1]
-		if last.query == nil && (len(last.bytes) < cap(last.bytes) || len(last.bytes)+n < chunkSize/8) {
+		if last.query == nil && len(last.bytes) < cap(last.bytes) {
 			return last
 		}
 	}
 	next := &piece{}
 	if n >= chunkSize/2 {
 		next.bytes = chunks.Get().(*[chunkSize]byte)[:0]
+	} else {
+		next.bytes = make([]byte, 0, max(n, overhead))
 	}
 	j.addPiece(next)
 	return next

@@ -1,7 +1,6 @@
 package printer
 
 import (
-	"bytes"
 	"slices"
 	"time"
 
@@ -28,7 +27,9 @@ type Query struct {
 // query is a Query that has no answer yet. It is guarded by Printer.mu.
 type query struct {
 	Query
-	job    *job
+	job *job
+	// piece is set if the query came in the middle of data that has no known form.
+	piece  *piece
 	came   time.Time
 	sentOn *turn // nil until it has been sent
 	offset int64 // where it starts in the bytes of that turn
@@ -43,18 +44,34 @@ func (s *Sender) Ask(ask Query) {
 	p := s.printer
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	ask.Bytes = bytes.Clone(ask.Bytes)
+	ask.Bytes = slices.Clip(slices.Clone(ask.Bytes))
 	s.noteInput()
 	q := &query{Query: ask, job: s.open, came: time.Now()}
 	if q.job == nil {
 		q.job = s.enqueue()
 		q.job.isComplete = true
 	}
-	q.job.addPiece(&piece{bytes: q.Bytes, query: q})
+	own := &piece{bytes: q.Bytes, query: q}
+	if q.job.progress == stream.Text {
+		q.piece = own
+	}
+	q.job.addPiece(own)
 	s.queries = append(s.queries, q)
 	s.setProgress(ask.Progress)
 	time.AfterFunc(reachWithin, s.answerOverdue)
 	p.startWork()
+}
+
+// keepLastQueryAsData is for a sender that goes on without waiting for an answer.
+// Bytes in an image of an unknown format can look like a query, and to answer
+// them in the printer's place would take them out of the image.
+func (s *Sender) keepLastQueryAsData() {
+	last := len(s.queries) - 1
+	if last < 0 || s.queries[last].piece == nil || s.queries[last].isWithdrawn {
+		return
+	}
+	s.queries[last].piece.query = nil
+	s.queries = slices.Delete(s.queries, last, last+1)
 }
 
 func (q *query) markSent(t *turn) {

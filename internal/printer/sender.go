@@ -70,6 +70,7 @@ func (s *Sender) Write(b []byte, progress stream.Progress) {
 	defer p.mu.Unlock()
 	s.noteInput()
 	if len(b) > 0 && !s.isDiscarding {
+		s.keepLastQueryAsData()
 		if s.open == nil {
 			s.open = s.enqueue()
 		}

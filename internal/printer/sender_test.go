@@ -3,6 +3,7 @@ package printer
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -215,6 +216,17 @@ func TestQueries(t *testing.T) {
 			})
 		})
 	}
+	t.Run("in the middle of an unknown format it is data", func(t *testing.T) {
+		run(t, retry, func(t *testing.T, r *rig) {
+			a := r.user("a").say("job", stream.Open)
+			u := r.user("b").say("<", stream.Text).ask("?").say(">", stream.Text)
+			time.Sleep(10 * time.Second)
+			a.Close(StayNot)
+			u.Close(StayToTheEnd)
+			assert.Empty(t, u.heard())
+			assert.Equal(t, []string{"job", "<?>"}, r.printed())
+		})
+	})
 	t.Run("a late answer is dropped", func(t *testing.T) {
 		run(t, retry, func(t *testing.T, r *rig) {
 			u := r.user("a").say("<", stream.Open)
@@ -227,6 +239,24 @@ func TestQueries(t *testing.T) {
 			synctest.Wait()
 			assert.Equal(t, "busyok", u.heard())
 		})
+	})
+}
+
+func TestWritesOfAnySizeComeOutWhole(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		r.down = errRefused
+		u, random := r.user("a"), rand.NewChaCha8([32]byte{})
+		var want []byte
+		for range 300 {
+			b := make([]byte, random.Uint64()%(1<<(random.Uint64()%19)))
+			_, _ = random.Read(b)
+			u.Write(b, stream.Progress(random.Uint64()%3))
+			want = append(want, b...)
+		}
+		assert.Less(t, r.cfg.Memory.used.Load(), int64(len(want))*3/2)
+		r.set(func() { r.down = nil })
+		u.Close(StayToTheEnd)
+		assert.True(t, string(want) == strings.Join(r.printed(), ""))
 	})
 }
 

@@ -1,11 +1,8 @@
 package printer
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"slices"
 	"time"
 
 	"scardgw/internal/stream"
@@ -93,45 +90,6 @@ func (t *turn) run() error {
 	return err
 }
 
-// relay hands the printer's replies to the client.
-func (t *turn) relay() {
-	buf := make([]byte, 4<<10)
-	var err error
-	for err == nil {
-		var n int
-		n, err = t.conn.read(buf)
-		if n > 0 {
-			t.sender.reply(func() []byte { return t.noteReply(buf[:n]) })
-		}
-	}
-	if errors.Is(err, io.EOF) {
-		err = errHungUp
-	}
-	t.printer.mu.Lock()
-	defer t.printer.mu.Unlock()
-	t.readErr = err
-	t.printer.wake.raise()
-}
-
-// noteReply returns what the client gets of bytes from the printer.
-func (t *turn) noteReply(b []byte) []byte {
-	t.lastActive = time.Now()
-	if t.isMuted {
-		return nil
-	}
-	if s := t.sender; s.awaitsAnswer(t) {
-		// The printer has read all that came before the query.
-		confirmed, _ := slices.BinarySearch(t.jobEnds, s.queries[0].offset+1)
-		t.jobEnds = t.jobEnds[confirmed:]
-		s.noteAnswer(t)
-		t.printer.wake.raise()
-	}
-	for _, filter := range t.filters {
-		b = filter(b)
-	}
-	return b
-}
-
 // sendJobs returns nil when the turn is over between two jobs.
 func (t *turn) sendJobs() error {
 	for {
@@ -185,18 +143,6 @@ func (t *turn) finishJob(j *job) {
 	}
 	j.remove()
 	t.job, t.starved = nil, 0
-}
-
-// afterHangUp decides whether a printer that has hung up has failed.
-func (t *turn) afterHangUp() error {
-	if j := t.job; j != nil && len(j.pieces) == 0 && j.progress == stream.Text {
-		t.finishJob(j)
-	}
-	if t.job != nil || t.written == 0 || !errors.Is(t.readErr, errHungUp) {
-		return t.readErr
-	}
-	t.printer.hangsUp = t.printer.hangsUp || len(t.jobEnds) > 0
-	return nil
 }
 
 // awaitMore waits a moment for the rest of a job, or gives up on it.
@@ -270,80 +216,4 @@ func (t *turn) sendPiece(j *job) (err error) {
 		s.wake.raise()
 	}
 	return err
-}
-
-// checkStall follows a moment in which the printer took nothing.
-func (t *turn) checkStall(err error) error {
-	in := t.sender.intake
-	if t.stalledSince.IsZero() {
-		t.stalledSince = time.Now()
-	}
-	switch {
-	case err != nil:
-		return err
-	case in.ctx.Err() != nil:
-		return context.Cause(in.ctx)
-	case time.Since(t.stalledSince) >= max(minStall, in.cfg.Retry):
-		return errStalled
-	}
-	return nil
-}
-
-// deliver ends the input, and waits until the printer has all of it and has
-// either hung up or been quiet for a while.
-func (t *turn) deliver() error {
-	p := t.printer
-	if err := t.conn.endInput(); err != nil {
-		return err
-	}
-	for left, deliveredAt := -1, time.Now(); ; p.await(p.wake, tick) {
-		unsent, err := t.conn.unsent()
-		if unsent < left {
-			t.lastActive, t.stalledSince, deliveredAt = time.Now(), time.Time{}, time.Now()
-		}
-		left = unsent
-		if t.readErr != nil && !errors.Is(t.readErr, errHungUp) {
-			return t.readErr
-		}
-		if unsent > 0 || err != nil {
-			if err := t.checkStall(err); err != nil {
-				return err
-			}
-			continue
-		}
-		// A printer that never stops talking is cut off too.
-		if t.hasNoMoreToSay() || time.Since(deliveredAt) >= minStall || t.sender.intake.ctx.Err() != nil {
-			return nil
-		}
-	}
-}
-
-func (t *turn) hasNoMoreToSay() bool {
-	linger := quietLast
-	if t.printer.queue.Len() > 0 {
-		linger = quietDone
-	}
-	return t.readErr != nil || t.quiet() >= linger && !t.sender.awaitsAnswer(t)
-}
-
-// countLosses loses the jobs that a failed connection may have swallowed.
-func (t *turn) countLosses(cause error) {
-	s := t.sender
-	unsent, _ := t.conn.unsent()
-	arrived, _ := slices.BinarySearch(t.jobEnds, t.written-int64(unsent)+1)
-	lost := len(t.jobEnds) - arrived
-	switch j := t.job; {
-	case j != nil && j.wasStarted:
-		s.lose(j, cause)
-	case len(t.jobEnds) == 0:
-		return // the printer has confirmed all that it got
-	default:
-		lost = max(1, lost) // it had the last one, but has not read it all
-	}
-	if lost > 0 {
-		s.countLost(lost, cause)
-	}
-	if !errors.Is(cause, errCut) {
-		s.intake.cfg.Metrics.PrinterFailed()
-	}
 }

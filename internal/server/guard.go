@@ -47,12 +47,12 @@ const (
 // guard watches the opening of a connection for a browser. No command can end
 // before the guard has decided, so holding bytes back only spares the printer.
 type guard struct {
-	part    part
-	word    []byte // the start of the method or of a binary opening
-	isPath  bool   // the target starts with a slash
-	matched int    // bytes of "HTTP/"
-	held    []byte
-	passing bool // it holds nothing back, though it is still watching
+	part      part
+	word      []byte // the start of the method or of a binary opening
+	isPath    bool   // the target starts with a slash
+	matched   int    // bytes of "HTTP/"
+	held      []byte
+	isPassing bool // it holds nothing back, though it is still watching
 }
 
 // check returns the bytes that may go on, which include any that it held back.
@@ -62,12 +62,12 @@ func (g *guard) check(b []byte) ([]byte, error) {
 			return nil, err
 		}
 	}
-	if g.held == nil && (g.part == cleared || g.passing) {
+	if g.held == nil && (g.part == cleared || g.isPassing) {
 		return b, nil
 	}
 	g.held = append(g.held, b...)
 	switch {
-	case g.part == cleared || g.passing:
+	case g.part == cleared || g.isPassing:
 	case len(g.held) <= maxHeld:
 		return nil, nil
 	case g.isPath:
@@ -79,7 +79,7 @@ func (g *guard) check(b []byte) ([]byte, error) {
 // release gives up the bytes that are held back.
 func (g *guard) release() []byte {
 	held := g.held
-	g.held, g.passing = nil, true
+	g.held, g.isPassing = nil, true
 	return held
 }
 
@@ -91,8 +91,9 @@ func (g *guard) step(c byte) error {
 		return g.binary(c)
 	case g.part <= inMethod && isTokenChar(c):
 		// A printer command such as ~HS could be a method too, but must not wait.
-		g.passing = g.passing || g.part == beforeLine && (c == '!' || c == '^' || c == '~')
-		if g.part = inMethod; len(g.word) <= len("OPTIONS") {
+		g.isPassing = g.isPassing || g.part == beforeLine && (c == '!' || c == '^' || c == '~')
+		g.part = inMethod
+		if len(g.word) <= len("OPTIONS") {
 			g.word = append(g.word, c)
 		}
 	case g.part == inMethod && c == ' ':
@@ -106,7 +107,8 @@ func (g *guard) step(c byte) error {
 	case g.part == inTarget && c == ' ':
 		g.part = inVersion
 	case g.part == inVersion && strings.EqualFold(string(rune(c)), version[g.matched:g.matched+1]):
-		if g.matched++; g.matched == len(version) {
+		g.matched++
+		if g.matched == len(version) {
 			return errHTTP
 		}
 	default:

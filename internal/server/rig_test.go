@@ -331,7 +331,8 @@ func (p *paper) print(conn net.Conn) {
 	buf := make([]byte, 64<<10)
 	for {
 		n, err := conn.Read(buf)
-		if p.add(buf[:n]...); bytes.HasSuffix(buf[:n], []byte("\x1bh")) {
+		p.add(buf[:n]...)
+		if bytes.HasSuffix(buf[:n], []byte("\x1bh")) {
 			_, _ = conn.Write([]byte{0x04})
 		}
 		if err != nil {

@@ -40,7 +40,8 @@ func (s *Server) serveSerial(ctx context.Context) {
 	for ; ctx.Err() == nil; pause(ctx, reopenPause) {
 		port, err := s.openSerial()
 		if err == nil {
-			if err = dropStale(port); err == nil {
+			err = dropStale(port)
+			if err == nil {
 				s.cfg.Logger.Info("serial front end is up", "device", s.cfg.Serial.Device)
 				down, err = "", s.converseSerial(ctx, port)
 			}

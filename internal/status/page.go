@@ -112,7 +112,8 @@ func facts(atr []byte) []explain.Fact {
 
 func viewCommand(o server.Outcome, now time.Time) commandView {
 	view := commandView{Client: o.Client, Op: o.Op, Took: took(o.Duration), Result: "ACK", Tone: good}
-	if view.Time = o.Time.Format(time.TimeOnly); o.Time.Format(time.DateOnly) != now.Format(time.DateOnly) {
+	view.Time = o.Time.Format(time.TimeOnly)
+	if o.Time.Format(time.DateOnly) != now.Format(time.DateOnly) {
 		view.Time = o.Time.Format(time.DateTime)
 	}
 	if o.HasHeader {

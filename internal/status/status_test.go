@@ -17,6 +17,7 @@ import (
 	"go.uber.org/goleak"
 
 	"scardgw/engine"
+	"scardgw/internal/printer"
 	"scardgw/internal/server"
 	"scardgw/internal/testutil/hextest"
 	"scardgw/scard"
@@ -189,4 +190,15 @@ func BenchmarkRecord(b *testing.B) {
 	for b.Loop() {
 		reader.Record(server.Outcome{Client: "COM1", Op: scard.OpData, SW: 0x9000})
 	}
+}
+
+func TestThePageShowsThePrintQueue(t *testing.T) {
+	reader := fixed("desk", empty)
+	assert.NotContains(t, pageText(t, reader), "Printer")
+	reader.Printing = func() printer.State {
+		return printer.State{Printer: "192.0.2.50:9100", Down: errors.New("no route to host"), QueuedJobs: 2, QueuedBytes: 96, LostJobs: 1}
+	}
+	text := pageText(t, reader)
+	assert.Contains(t, text, "Printer down no route to host")
+	assert.Contains(t, text, "Address 192.0.2.50:9100 Queued jobs 2 (96 bytes) Lost jobs 1")
 }
