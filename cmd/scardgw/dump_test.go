@@ -39,19 +39,24 @@ func newDumpRig(t *testing.T, c sim.Card) *clientRig {
 
 func TestDumpSavesEachCardWhole(t *testing.T) {
 	threeWire := chip.NewSLE4428()
+	undescribed := chip.NewLargePhone()
+	copy(undescribed.Memory, []byte{0x37, 0xE4, 0x09, 0xEC})
+	undescribed.Memory[40] = 0x5A // a blank rest would pass for the end of a small chip
 	startsBlank := slices.Concat(chip.Blank(0x1000), chip.Pattern(0x1000))
 	for name, c := range map[string]struct {
 		card  sim.Card
 		want  []byte
 		flags []string
 	}{
-		"sle4442":      {chip.NewSLE4442(), chip.NewSLE4442().Memory, nil},
-		"sle4428":      {threeWire, slices.Concat(threeWire.Memory[:0x3FD], []byte{0xFF, 0, 0}), nil},
-		"24c01":        {chip.NewI2C(chip.Pattern(128)), chip.Pattern(128), nil},
-		"24c16":        {chip.NewI2C(chip.Pattern(2048)), chip.Pattern(2048), nil},
-		"24c512":       {chip.NewI2C(chip.Pattern(65536)), chip.Pattern(65536), nil},
-		"starts blank": {chip.NewI2C(startsBlank), startsBlank, []string{"--large-i2c"}},
-		"phone card":   {chip.NewPhone(), chip.NewPhone().Memory, nil},
+		"sle4442":          {chip.NewSLE4442(), chip.NewSLE4442().Memory, nil},
+		"sle4428":          {threeWire, slices.Concat(threeWire.Memory[:0x3FD], []byte{0xFF, 0, 0}), nil},
+		"24c01":            {chip.NewI2C(chip.Pattern(128)), chip.Pattern(128), nil},
+		"24c16":            {chip.NewI2C(chip.Pattern(2048)), chip.Pattern(2048), nil},
+		"24c512":           {chip.NewI2C(chip.Pattern(65536)), chip.Pattern(65536), nil},
+		"starts blank":     {chip.NewI2C(startsBlank), startsBlank, []string{"--large-i2c"}},
+		"large phone card": {chip.NewLargePhone(), chip.NewLargePhone().Memory, nil},
+		"unknown layout":   {undescribed, undescribed.Memory, nil},
+		"phone card":       {chip.NewPhone(), chip.NewPhone().Memory, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r, path := newDumpRig(t, c.card), filepath.Join(t.TempDir(), "card.bin")
@@ -136,4 +141,24 @@ func TestFailedDumpKeepsTheOldFile(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, "old", string(kept))
 	}
+}
+
+func TestDumpSaysWhenItGuesses(t *testing.T) {
+	bits := strings.Trim(fmt.Sprintf("%08b", chip.NewLargePhone().Memory[:16]), "[]")
+	text := runDump(t, bits, nil, "--from", "-")
+	require.Contains(t, text.stdout, "Size           16 bytes")
+	require.Contains(t, text.stderr, "read as binary digits")
+
+	asJSON := runDump(t, bits, nil, "--from", "-", "--json")
+	require.Contains(t, asJSON.stdout, `"notes": [`)
+	require.Empty(t, asJSON.stderr)
+}
+
+func TestAnACSScriptShowsNoCode(t *testing.T) {
+	out := newDumpRig(t, chip.NewSLE4442()).run("run --stop-on-error -",
+		"FF A4 00 00 01 06\nFF B1 00 00 04\nFF 20 00 00 03 12 34 56\nFF D2 00 01 03 A1 B2 C3\nFF B1 00 00 04\n")
+	require.Equal(t, exitOK, out.code, out.stderr)
+	require.Contains(t, out.stdout, "< 07 00 00 00 ")
+	require.Contains(t, out.stdout, "< 07 ** ** **\n")
+	require.NotRegexp(t, "12 34|A1 B2", out.stdout)
 }

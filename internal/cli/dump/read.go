@@ -22,9 +22,11 @@ const (
 	// chunk is what one command reads: under two seconds at 9600 bps.
 	chunk = 1024
 
-	swOK         explain.Status = 0x9000
-	swEndReached explain.Status = 0x6282
-	swOutside    explain.Status = 0x6B00
+	swOK            explain.Status = 0x9000
+	swEndReached    explain.Status = 0x6282
+	swNoInstruction explain.Status = 0x6D00
+	swNoClass       explain.Status = 0x6E00
+	swOutside       explain.Status = 0x6B00
 )
 
 // Options say how a card is read.
@@ -67,6 +69,8 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 			return nil, fmt.Errorf("%w\nif it is a memory card, start the gateway with --card-type", errProcessorCard)
 		case reply.Status == swEndReached, reply.Status == swOutside && len(memory) > 0:
 			return append(memory, reply.Data...), nil
+		case reply.Status == swNoClass, reply.Status == swNoInstruction:
+			return nil, fmt.Errorf("%w\nof the PC/SC readers, only ACS and HID Omnikey ones can read a memory card", err)
 		case err != nil:
 			return nil, fmt.Errorf("reading at offset 0x%02X: %w", len(memory), err)
 		case reply.Status != swOK || len(reply.Data) != chunk:

@@ -54,8 +54,8 @@ func parseRow(line string, decode decoder) (data []byte, err error) {
 // holdsBytes reports whether the cell at the start of rest is more of a row's bytes,
 // perhaps with a mistake among them.
 func holdsBytes(rest string) bool {
-	cell, _, _ := strings.Cut(comment.ReplaceAllString(rest, ""), "|")
-	words := strings.Fields(cell)
+	cell, _, _ := strings.Cut(rest, "|")
+	words := strings.Fields(comment.ReplaceAllString(cell, ""))
 	others := slices.DeleteFunc(slices.Clone(words), onlyPairs.MatchString)
 	return 2*len(others) <= len(words)
 }
