@@ -58,6 +58,8 @@ var forms = map[string]func([]byte) string{
 	"bars and text":          rows("%02[1]X: % [4]X | % [5]X | %[6]s"),
 	"a table":                around("+------+\n| Addr | "+ruler+" |\n+------+\n", rows("| 0x%04[1]X | % [3]X | %[6]s |"), "+------+\n"),
 	"decimal offsets":        rows("ADDR %03[1]d  % [3]X"),
+	"labelled offsets":       rows("Fila %02[1]X: % [4]X | % [5]X"),
+	"hex row numbers":        around("ATR A2 13 10 91\n", rows("Row %[2]X: % [3]X"), ""),
 	"row numbers":            rows("Row %[2]d: % [3]X"),
 	"offsets in brackets":    rows("[%02[1]X] % [3]X"),
 	"offsets with h":         rows("%08[1]Xh: % [3]X ; %[6]s"),

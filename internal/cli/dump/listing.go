@@ -13,27 +13,8 @@ import (
 
 var errOtherOffset = errors.New("the line starts with another offset, so bytes before it are missing or too many")
 
-// row is a line of a listing that is meant to hold bytes.
-type row struct {
-	number int // of the line
-	text   string
-}
-
-var (
-	logPrefix = regexp.MustCompile(`^\[[=+]\]`) // Proxmark's
-	// offsetColumn is a number with perhaps a word before it, brackets and a mark.
-	offsetColumn = regexp.MustCompile(`(?i)^\|? *(?:\pL{3,}\.? +)?[\[(]?(?:0x|\$)?([[:xdigit:]]+)h?[\])]?(?:\s*([:|=]|->)|\s|$)`)
-	// leadingWord is a line's first word, if that has only letters.
-	leadingWord = regexp.MustCompile(`^[^\pL\d]*(\pL{2,})(?:[^\pL\d]|$)`)
-	// labelledOffset starts a row such as "Addr 010: A2 13".
-	labelledOffset = regexp.MustCompile(`^\pL{3,}\.? +\d\w*[\s:|=]+(0x)?[[:xdigit:]]{2}\b`)
-	ruledLine      = regexp.MustCompile(`^[-=+_|\s]*$`)
-	// columnHead numbers the columns of a listing.
-	columnHead   = regexp.MustCompile(`^\D*0?0\s+0?1\s+0?2\s+0?3\s+0?4\s+0?5\s+0?6\s+0?7\b`)
-	headsOffsets = regexp.MustCompile(`(?i)^\W*(offs|add?r)`)
-	// labelledBytes is a heading with more bytes than an ATR or a code has.
-	labelledBytes = regexp.MustCompile(`^[^:=]*[:=]\s*((?:(?:0x)?[[:xdigit:]]{2}[\s,:-]*){13,})$`)
-)
+// offsetColumn is a number, perhaps with a word before it, brackets, and a mark after it.
+var offsetColumn = regexp.MustCompile(`(?i)^\|? *(?:\pL{3,}\.? +)?[\[(]?(?:0x|\$)?([[:xdigit:]]+)h?[\])]?(?:\s*([:|=]|->)|\s|$)`)
 
 // parseListing reads lines of hex. They are plain bytes, or each starts with its
 // offset, and headings may stand around them.
@@ -42,19 +23,20 @@ func parseListing(text string) (Saved, error) {
 	if len(rows) == 0 && headings > 0 {
 		return Saved{}, errors.New("no line holds bytes in hex")
 	}
-	first := slices.IndexFunc(rows, func(r row) bool { return !columnHead.MatchString(r.text) })
-	if first >= 0 && first <= 1 && startsWithOffset(rows[first].text) {
-		memory, err := parseNumbered(rows[first:])
-		if err == nil || first == 0 || offsetOf(rows[first].text) == "" {
-			return Saved{Memory: memory}, err
-		}
+	numbered := rows
+	if len(rows) > 1 && columnHead.MatchString(rows[0].text) && startsAtZero(rows[1].text) {
+		numbered = rows[1:]
+	}
+	if len(numbered) > 0 && startsWithOffset(numbered[0].text) {
+		memory, err := parseNumbered(numbered)
+		return Saved{Memory: memory}, err
 	}
 	memory, err := parsePlain(rows)
-	if err == nil && !isCardSize(len(memory)) && len(rows) > 1 {
+	if err == nil && !isCardSize(len(memory)) && len(numbered) > 1 {
 		// Nothing but their values marks offsets of two digits.
-		numbered, err := parseNumbered(rows[max(first, 0):])
-		if err == nil && isCardSize(len(numbered)) {
-			return Saved{Memory: numbered}, nil
+		memory, err := parseNumbered(numbered)
+		if err == nil && isCardSize(len(memory)) {
+			return Saved{Memory: memory}, nil
 		}
 	}
 	saved := Saved{Memory: memory}
@@ -64,50 +46,10 @@ func parseListing(text string) (Saved, error) {
 	return saved, err
 }
 
-// splitRows drops what holds no bytes, and counts the headings among that.
-func splitRows(text string) (rows []row, headings int) {
-	for i, line := range strings.Split(text, "\n") {
-		line = strings.TrimSpace(logPrefix.ReplaceAllString(line, ""))
-		switch labelled := labelledBytes.FindStringSubmatch(line); {
-		case ruledLine.MatchString(line), strings.HasPrefix(line, "#"), strings.HasPrefix(line, "//"):
-		case !isHeading(line):
-			rows = append(rows, row{i + 1, line})
-		case labelled != nil && !headsOffsets.MatchString(line):
-			rows = append(rows, row{i + 1, labelled[1]})
-		case len(rows) > 0 && strings.HasPrefix(line, firstLabel+"  "): // this program's own fields follow
-			return rows, headings
-		default:
-			headings++
-		}
-	}
-	return rows, headings
-}
-
-// isHeading reports whether a line starts with a word, and is no row with a label
-// or a typing mistake.
-func isHeading(line string) bool {
-	match := leadingWord.FindStringSubmatch(line)
-	if match == nil || labelledOffset.MatchString(line) && !columnHead.MatchString(line) {
-		return false
-	}
-	const shortWord = 4 // such as "Data" and "Card", which are nearly hex
-	switch word, others := match[1], len(notHexDigit.FindAllString(match[1], 2)); {
-	case others == 0, others == 1 && len(word) > shortWord:
-		return false
-	case len(word) == 2:
-		return !rowOfBytes.MatchString(line)
-	}
-	return true
-}
-
-// offsetOf returns the digits of a line's offset column without leading zeros, or
-// "?" if it has none.
-func offsetOf(line string) string {
+// startsAtZero reports whether a line's first number can be the offset 0.
+func startsAtZero(line string) bool {
 	match := offsetColumn.FindStringSubmatch(line)
-	if match == nil {
-		return "?"
-	}
-	return strings.TrimLeft(match[1], "0")
+	return match != nil && strings.Trim(match[1], "0") == ""
 }
 
 // startsWithOffset reports whether a first line starts with something else than
@@ -124,7 +66,7 @@ func startsWithOffset(line string) bool {
 	case strings.HasSuffix(first, ":"):
 		return !strings.HasSuffix(next, ":")
 	case isLabelled || isMarked:
-		return offsetOf(line) == "" || labelledOffset.MatchString(line)
+		return startsAtZero(line) || labelledOffset.MatchString(line)
 	}
 	return len(first) > max(len(next), 2) && !strings.ContainsAny(first, ",:-") && !strings.HasPrefix(next, "|")
 }
@@ -214,7 +156,7 @@ func (l *listing) add(line string) error {
 	if l.countsRows {
 		offset *= uint64(len(l.previous))
 	}
-	if int(offset) != len(l.memory) || l.rows == 0 && offsetOf(line) != "" {
+	if int(offset) != len(l.memory) || l.rows == 0 && !startsAtZero(line) {
 		return errOtherOffset
 	}
 	decode := script.Hex
