@@ -26,15 +26,18 @@ import (
 
 const (
 	soakClients  = 200
-	soakCommands = 1000 // answered, for each client
+	soakCommands = 1000 // for each client, not counting those that get NAK 21
+	disturbEvery = 1500 // commands that ran
+	maxBatch     = 4
 	soakMemory   = 60 << 20
 )
 
 // ledger knows how often each command ran, and on which card. A command is
 // 80 EE with its client's number and its own, which the card sends back.
 type ledger struct {
-	runs  [soakClients][2 * soakCommands]atomic.Int32
+	runs  [soakClients][4 * soakCommands]atomic.Int32
 	cards atomic.Uint32
+	ran   atomic.Int64
 
 	mu      sync.Mutex
 	replies map[string]int
@@ -52,6 +55,7 @@ func (l *ledger) newCard() card.Config {
 	return card.Config{ATR: card.ZebraATR(), App: func(apdu []byte) []byte {
 		id := apdu[5:9:9]
 		l.runs[binary.BigEndian.Uint16(id)][binary.BigEndian.Uint16(id[2:])].Add(1)
+		l.ran.Add(1)
 		return append(binary.BigEndian.AppendUint32(id, number), 0x90, 0x00)
 	}}
 }
@@ -76,7 +80,9 @@ func (c *soakClient) check(conn net.Conn, command int) error {
 	if _, err := io.ReadFull(conn, reply[:2]); err != nil {
 		return fmt.Errorf("reply lost: %w", err)
 	}
-	c.answered++
+	if reply[0] != 0x15 || scard.Code(reply[1]) != scard.CodeSessionEnded {
+		c.answered++
+	}
 	runs := c.ledger.runs[c.number][command].Load()
 	if code := scard.Code(reply[1]); reply[0] == 0x15 {
 		c.ledger.count("NAK " + code.String())
@@ -120,7 +126,7 @@ func (c *soakClient) visit(addr string) error {
 		_ = conn.SetDeadline(time.Now().Add(2 * time.Minute))
 		first := c.sent + 1
 		var lines []byte
-		for range min(1+c.IntN(4), soakCommands-c.answered) {
+		for range min(1+c.IntN(maxBatch), soakCommands-c.answered) {
 			lines = append(lines, c.line()...)
 		}
 		if _, err := conn.Write(lines); err != nil {
@@ -188,11 +194,16 @@ func TestSoak(t *testing.T) {
 
 	var heaps []int
 	var peak int
-	for round, running := 1, true; running; round++ {
+	round := 0
+	for running := true; running; {
 		select {
 		case <-done:
 			running = false
-		case <-time.After(300 * time.Millisecond):
+		case <-time.After(10 * time.Millisecond):
+			if l.ran.Load() < int64(round+1)*disturbEvery {
+				continue
+			}
+			round++
 			peak, heaps = max(peak, residentBytes(t)), append(heaps, liveHeap())
 			l.count(disturb(r, l, round))
 		}
@@ -207,6 +218,8 @@ func TestSoak(t *testing.T) {
 	t.Logf("%v; peak resident %d MiB; live heap %d KiB early, %d KiB late", l.replies, peak>>20, early>>10, late>>10)
 	assert.Greater(t, l.replies["ACK"], soakClients*soakCommands*3/4)
 	assert.Positive(t, l.replies["NAK 0x21"]+l.replies["NAK 0x22"], "no session met a fault")
+	// Each disturbance refuses the batch that each client has waiting.
+	assert.LessOrEqual(t, l.replies["NAK 0x21"], round*soakClients*maxBatch)
 	assert.Less(t, peak, soakMemory)
 	assert.Less(t, late, early+1<<20)
 }
