@@ -18,20 +18,22 @@ const (
 
 // cpcl is the tracker's state for Zebra's mobile printer language.
 type cpcl struct {
-	label    bool   // from a "!" header to PRINT
-	stored   bool   // from "! DF" to PRINT or END
-	blockEnd string // the word that ends multi-line text or a 2D barcode
+	inLabel      bool   // from a "!" header to PRINT
+	inStoredFile bool   // from "! DF" to PRINT or END
+	blockEnd     string // the word that ends multi-line text or a 2D barcode
 
-	want    want
-	utility bool // the line starts with "! U1"
-	numbers int  // read so far
-	word    [24]byte
-	length  int
+	want          want
+	isUtilityLine bool // the line starts with "! U1"
+	numbersRead   int
+	word          [24]byte
+	wordLength    int
 }
 
-func (c *cpcl) inCPCL() bool { return c.label || c.stored || c.blockEnd != "" }
+func (c *cpcl) inCPCL() bool { return c.inLabel || c.inStoredFile || c.blockEnd != "" }
 
-func (t *tracker) startWords(w want) { t.mode, t.want, t.length, t.utility = inWord, w, 0, false }
+func (t *tracker) startWords(w want) {
+	t.mode, t.want, t.wordLength, t.isUtilityLine = readingWords, w, 0, false
+}
 
 // wordBytes maps the bytes of a word to upper case, and all others to zero.
 var wordBytes = func() (table [256]byte) {
@@ -43,48 +45,51 @@ var wordBytes = func() (table [256]byte) {
 
 func (t *tracker) readWord(b []byte, i int) int {
 	if t.want == wantBlank {
-		if t.want = wantSession; !isBlank(b[i]) {
-			t.restOfLine()
+		t.want = wantSession
+		if !isBlank(b[i]) {
+			t.continueLine()
 			return i
 		}
 	}
-	for t.length == 0 && i < len(b) && isBlank(b[i]) {
+	for t.wordLength == 0 && i < len(b) && isBlank(b[i]) {
 		i++
 	}
-	length := t.length
+	length := t.wordLength
 	for ; i < len(b) && wordBytes[b[i]] != 0; i++ {
 		if length < len(t.word) { // more is no keyword, and too much as a size
 			t.word[length] = wordBytes[b[i]]
 			length++
 		}
 	}
-	switch t.length = length; {
+	t.wordLength = length
+	switch {
 	case i == len(b):
 	case isBlank(b[i]) || isLineEnd(b[i]):
 		i += t.endWord(b[i])
 	default:
-		t.otherLine()
+		t.abandonWords()
 	}
 	return i
 }
 
-// otherLine gives up on the words of a line.
-func (t *tracker) otherLine() {
-	if t.utility || t.want == wantSession {
-		t.mode = inOpaque
+// abandonWords gives up on the words of a line.
+func (t *tracker) abandonWords() {
+	if t.isUtilityLine || t.want == wantSession {
+		t.mode = skippingLine
 	} else {
-		t.restOfLine()
+		t.continueLine()
 	}
 }
 
 // endWord acts on a word, which is empty at a line's end. It returns 1 if it
 // took the byte that ended the word.
 func (t *tracker) endWord(next byte) int {
-	word := t.word[:t.length]
-	t.length = 0
+	word := t.word[:t.wordLength]
+	t.wordLength = 0
 	switch {
 	case t.blockEnd != "":
-		if t.mode = inOpaque; t.endsBlock(word) {
+		t.mode = skippingLine
+		if t.endsBlock(word) {
 			t.blockEnd = ""
 		}
 	case t.want == wantKeyword || t.want == wantUtility:
@@ -92,21 +97,22 @@ func (t *tracker) endWord(next byte) int {
 	case t.want == wantSession:
 		t.session(word)
 	case t.want == wantJobEnd && len(word) == 0:
-		t.label, t.stored = false, false
-		t.finish()
+		t.inLabel, t.inStoredFile = false, false
+		t.endJob()
 	case t.want == wantSymbol:
-		if t.mode = inOpaque; t.inCPCL() || t.utility {
+		t.mode = skippingLine
+		if t.inCPCL() || t.isUtilityLine {
 			t.blockEnd = symbolEnd(word)
 		}
 	case t.want == wantGraphics && len(word) > 0:
 		return t.graphics(word, next)
-	case t.want == wantPosition && len(word) > 0 && t.numbers < 2 && isDigit(word[0]):
-		t.numbers++
-	case t.want == wantPosition && len(word) == 0 && t.numbers == 2:
-		t.mode, t.pcx = inPCX, pcxImage{afterCR: next == '\r'}
+	case t.want == wantPosition && len(word) > 0 && t.numbersRead < 2 && isDigit(word[0]):
+		t.numbersRead++
+	case t.want == wantPosition && len(word) == 0 && t.numbersRead == 2:
+		t.mode, t.pcx = readingPCX, pcxImage{afterCR: next == '\r'}
 		return 1
 	default:
-		t.otherLine()
+		t.abandonWords()
 	}
 	return 0
 }
@@ -138,39 +144,53 @@ func symbolEnd(symbol []byte) string {
 func (t *tracker) keyword(word []byte) {
 	switch string(word) {
 	case "CG", "VCG", "COMPRESSED-GRAPHICS", "VCOMPRESSED-GRAPHICS":
-		t.want, t.numbers = wantGraphics, 0
+		t.want, t.numbersRead = wantGraphics, 0
 	case "PCX":
-		t.want, t.numbers = wantPosition, 0
+		t.want, t.numbersRead = wantPosition, 0
 	case "PRINT", "END", "ABORT":
-		if t.want = wantJobEnd; t.utility || !t.label && !t.stored || t.stored && word[0] == 'A' {
-			t.otherLine()
+		t.want = wantJobEnd
+		if !t.mayEndJob(word) {
+			t.abandonWords()
 		}
 	case "B", "BARCODE", "VB", "VBARCODE":
-		t.want, t.text = wantSymbol, true
+		t.want, t.hasOpenText = wantSymbol, true
 	case "ML", "MULTILINE":
-		if t.otherLine(); t.inCPCL() || t.utility {
+		t.abandonWords()
+		if t.inCPCL() || t.isUtilityLine {
 			t.blockEnd = multilineEnd
 		}
 	case "T", "TEXT", "VT", "VTEXT", "T90", "TEXT90", "T180", "TEXT180", "T270", "TEXT270":
-		t.mode, t.text = inOpaque, true
+		t.mode, t.hasOpenText = skippingLine, true
 	case "GETVAR":
-		t.otherLine()
-		t.text = t.text && !t.utility // an app that asks has finished its text
+		t.abandonWords()
+		t.hasOpenText = t.hasOpenText && !t.isUtilityLine // an app that asks has finished its text
 	default:
-		t.otherLine()
+		t.abandonWords()
 	}
+}
+
+// mayEndJob reports whether PRINT, END or ABORT has a job to end here. In a
+// stored file ABORT is stored like any other line.
+func (c *cpcl) mayEndJob(word []byte) bool {
+	if c.isUtilityLine {
+		return false
+	}
+	if c.inStoredFile {
+		return string(word) != "ABORT"
+	}
+	return c.inLabel
 }
 
 // session acts on the word after "!".
 func (t *tracker) session(word []byte) {
-	t.mode = inOpaque
+	t.mode = skippingLine
 	switch string(word) {
 	case "U1":
-		t.mode, t.want, t.utility = inWord, wantUtility, true
+		t.mode, t.want, t.isUtilityLine = readingWords, wantUtility, true
 	case "DF", "DEFINE-FILE", "DEFINE-FORMAT":
-		t.stored, t.format = true, false
+		t.inStoredFile, t.inFormat = true, false
 	case "CISDFCRC16", "CISDFRCRC16":
-		t.mode, t.file, t.left = inFileHead, fileHead{}, 0
+		t.mode, t.file, t.payloadLeft = readingFileHead, fileHead{}, 0
 	case "U", "UTILITIES":
 		t.startLabel()
 	default:
@@ -180,28 +200,29 @@ func (t *tracker) session(word []byte) {
 	}
 }
 
-func (t *tracker) startLabel() { t.mode, t.label, t.format = inOpaque, true, false }
+func (t *tracker) startLabel() { t.mode, t.inLabel, t.inFormat = skippingLine, true, false }
 
 // graphics takes one of the four numbers before a bitmap.
 func (t *tracker) graphics(word []byte, next byte) int {
 	var n int64
 	for _, c := range word {
 		if isDigit(c) {
-			n = grow(n, 10, c-'0')
-		} else if t.numbers < 2 || c != '.' && c != '-' { // x and y may be in inches
-			t.otherLine()
+			n = appendDigit(n, 10, c-'0')
+		} else if t.numbersRead < 2 || c != '.' && c != '-' { // x and y may be in inches
+			t.abandonWords()
 			return 0
 		}
 	}
-	switch t.numbers++; {
-	case t.numbers == 1:
-		t.left = n
-	case t.numbers == 2 && n > 0 && t.left > maxSize/n:
-		t.left = maxSize
-	case t.numbers == 2:
-		t.left *= n
-	case t.numbers == 4 && isBlank(next):
-		t.payload(t.left)
+	t.numbersRead++
+	switch {
+	case t.numbersRead == 1:
+		t.payloadLeft = n
+	case t.numbersRead == 2 && n > 0 && t.payloadLeft > maxSize/n:
+		t.payloadLeft = maxSize
+	case t.numbersRead == 2:
+		t.payloadLeft *= n
+	case t.numbersRead == 4 && isBlank(next):
+		t.expectPayload(t.payloadLeft)
 		return 1
 	}
 	return 0
@@ -210,9 +231,9 @@ func (t *tracker) graphics(word []byte, next byte) int {
 // fileHead is the rest of a "! CISDFCRC16" line, and the lines with the CRC, the
 // name, the size and the checksum.
 type fileHead struct {
-	lines   int // that have ended
-	afterCR bool
-	crlf    bool // the lines end in CRLF, so an LF after the last is not data
+	lines    int // that have ended
+	afterCR  bool
+	usesCRLF bool // the lines end in CRLF, so an LF after the last is not data
 }
 
 // readFileHead returns 1 if it took c.
@@ -223,20 +244,20 @@ func (t *tracker) readFileHead(c byte) int {
 	f.afterCR = c == '\r'
 	switch digit := strings.IndexByte("0123456789ABCDEF", upper(c)); {
 	case afterCR && c == '\n':
-		f.crlf = true
+		f.usesCRLF = true
 	case f.lines == allLines:
-		t.payload(t.left)
+		t.expectPayload(t.payloadLeft)
 		return 0
 	case isLineEnd(c):
 		f.lines++
 	case f.lines != sizeLine || isBlank(c):
 	case digit >= 0:
-		t.left = grow(t.left, 16, byte(digit))
+		t.payloadLeft = appendDigit(t.payloadLeft, 16, byte(digit))
 	default:
-		t.mode = inOpaque
+		t.mode = skippingLine
 	}
-	if f.lines == allLines && (c == '\n' || !f.crlf) {
-		t.payload(t.left)
+	if f.lines == allLines && (c == '\n' || !f.usesCRLF) {
+		t.expectPayload(t.payloadLeft)
 	}
 	return 1
 }

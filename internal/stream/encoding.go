@@ -14,10 +14,10 @@ const maxOpening = 1 << 10
 // encoding decodes a script that Windows has saved as UTF-16. A stream for the
 // printer stays as it is: ZPL can be UTF-16, and binary data can start that way.
 type encoding struct {
-	settled bool
-	opening []byte                // held back until the encoding is settled
-	utf16   transform.Transformer // nil for a stream that is taken as it is
-	partial []byte                // the start of a character
+	isDecided bool
+	opening   []byte                // held back until the encoding is decided
+	utf16     transform.Transformer // nil for a stream that is taken as it is
+	partial   []byte                // the start of a character
 }
 
 func newUTF16() transform.Transformer {
@@ -27,9 +27,9 @@ func newUTF16() transform.Transformer {
 // decode hands b to split, in UTF-8 if the stream is a UTF-16 script.
 func (s *Scanner) decode(b []byte) {
 	e := &s.encoding
-	for ; !e.settled && len(b) > 0; b = b[1:] {
+	for ; !e.isDecided && len(b) > 0; b = b[1:] {
 		if len(e.opening) == 0 && b[0] != 0xFF && b[0] != 0xFE {
-			e.settled = true
+			e.isDecided = true
 			break
 		}
 		e.opening = append(e.opening, b[0])
@@ -69,9 +69,9 @@ func (s *Scanner) judgeOpening() verdict {
 	return v
 }
 
-// settleEncoding decides without waiting for more. If the words so far are
+// decideEncoding decides without waiting for more. If the words so far are
 // those of a command, card data may follow, so the stream counts as a script.
-func (s *Scanner) settleEncoding() {
+func (s *Scanner) decideEncoding() {
 	if opening := s.encoding.opening; len(opening) > 0 {
 		s.setEncoding(bytes.IndexByte(opening, '!') >= 0)
 	}
@@ -79,7 +79,7 @@ func (s *Scanner) settleEncoding() {
 
 func (s *Scanner) setEncoding(isUTF16 bool) {
 	opening := s.encoding.opening
-	s.encoding = encoding{settled: true}
+	s.encoding = encoding{isDecided: true}
 	if isUTF16 {
 		s.encoding.utf16 = newUTF16()
 	}

@@ -25,9 +25,9 @@ func (t *tracker) readPCX(b []byte, i int) int {
 		return i + t.readPCXHeader(b[i])
 	case p.left <= 0 && !p.inRun:
 		if b[i] == pcxPalette {
-			t.payload(1 + 3*256)
+			t.expectPayload(1 + 3*256)
 		} else {
-			t.payload(0)
+			t.expectPayload(0)
 		}
 		return i
 	}
@@ -60,7 +60,8 @@ func (t *tracker) readPCXHeader(c byte) int {
 		return 0
 	}
 	p.header[p.length] = c
-	if p.length++; p.length == pcxHeader {
+	p.length++
+	if p.length == pcxHeader {
 		field := func(at int) int64 { return int64(binary.LittleEndian.Uint16(p.header[at:])) }
 		rows, planes, bytesPerRow := field(10)-field(6)+1, int64(p.header[65]), field(66)
 		p.left = rows * planes * bytesPerRow
@@ -73,6 +74,6 @@ func (t *tracker) readPCXHeader(c byte) int {
 func (t *tracker) endPixels() {
 	p := &t.pcx
 	if bitsPerPixel := p.header[3]; p.left <= 0 && !p.inRun && bitsPerPixel != 8 {
-		t.payload(0)
+		t.expectPayload(0)
 	}
 }

@@ -65,7 +65,7 @@ type phase uint8
 
 const (
 	inData      phase = iota
-	inPrefix          // what has come may yet become a line of the gateway's
+	inOpening         // what has come may yet become a line of the gateway's
 	inCommand         // an S-CARD line
 	atGetvarEnd       // the line end of a getvar line comes next
 	inExcess          // the rest of an over-long line
@@ -81,15 +81,16 @@ type Scanner struct {
 	opts Options
 	emit func(Token)
 
-	encoding  encoding
-	job       tracker
-	prefix    matcher
-	phase     phase
-	line      []byte
-	released  int  // how much of line has gone to the printer
-	paused    bool // there was a silence in the middle of the line
-	isInvalid bool
-	damaged   bool // the bytes being scanned came with a line error
+	encoding encoding
+	job      tracker
+	matcher  matcher
+	phase    phase
+	line     []byte
+	released int // how much of line has gone to the printer
+
+	wasPaused      bool // there was a silence in the middle of the line
+	isInvalid      bool // the line must not become a Command
+	inDamagedBytes bool // the bytes being scanned came with a line error
 }
 
 // NewScanner returns a scanner that hands each token to emit.
@@ -104,9 +105,9 @@ func (s *Scanner) Scan(b []byte) { s.decode(b) }
 // line that has a part in them is Invalid.
 func (s *Scanner) Damaged(b []byte) {
 	s.InvalidateLine()
-	s.damaged = true
+	s.inDamagedBytes = true
 	s.Scan(b)
-	s.damaged = false
+	s.inDamagedBytes = false
 }
 
 // InvalidateLine keeps the line in progress, if there is one, from becoming a Command.
@@ -114,14 +115,14 @@ func (s *Scanner) InvalidateLine() { s.isInvalid = true }
 
 // Holding reports whether bytes are held back that may be the printer's.
 func (s *Scanner) Holding() bool {
-	return len(s.encoding.opening) > 0 || s.phase == inPrefix && s.released < len(s.line)
+	return len(s.encoding.opening) > 0 || s.phase == inOpening && s.released < len(s.line)
 }
 
 // Release gives up the bytes that are held back as Data. They are part of a
 // query, or at most the words "! U1 S-CARD": if the line does go on as a command, the printer gets
 // only a line end for the rest.
 func (s *Scanner) Release() {
-	s.settleEncoding()
+	s.decideEncoding()
 	if s.Holding() {
 		s.emit(Token{Kind: Data, Bytes: s.line[s.released:], Progress: max(Text, s.job.progress())})
 		s.released = len(s.line)
@@ -131,9 +132,9 @@ func (s *Scanner) Release() {
 // Silence ends the print job in progress, on a line that never hangs up. It
 // reports whether that cut a job short. An S-CARD line may still be typed to
 // its end.
-func (s *Scanner) Silence() (cut bool) {
+func (s *Scanner) Silence() (wasCutShort bool) {
 	s.Release()
-	cut = s.job.progress() == Open
+	wasCutShort = s.job.progress() == Open
 	s.job = newTracker()
 	s.emit(Token{Kind: Data})
 	switch s.phase {
@@ -142,9 +143,9 @@ func (s *Scanner) Silence() (cut bool) {
 	case inExcess:
 		s.phase, s.encoding = inData, encoding{}
 	default:
-		s.paused = true
+		s.wasPaused = true
 	}
-	return cut
+	return wasCutShort
 }
 
 // EndTextBlock ends text that waits for its end, such as multi-line text or a
@@ -155,19 +156,19 @@ func (s *Scanner) EndTextBlock() {
 	before := s.job.progress()
 	s.job.endTextBlock()
 	if s.job.progress() != before {
-		s.token(Data, nil)
+		s.emitToken(Data, nil)
 	}
 }
 
 // End marks the end of the stream. An S-CARD line that has no line end is a
 // Command only if it is a whole CT_CLOSE, which can do no harm.
 func (s *Scanner) End() {
-	s.settleEncoding()
+	s.decideEncoding()
 	switch {
 	case s.phase == inCommand && !s.isInvalid && isClose(s.line):
-		s.token(Command, s.line)
-	case s.phase == inCommand || s.phase == inPrefix && s.prefix.hasCommandOpening():
-		s.token(Unterminated, nil)
+		s.emitToken(Command, s.line)
+	case s.phase == inCommand || s.phase == inOpening && s.matcher.hasCommandOpening():
+		s.emitToken(Unterminated, nil)
 	default:
 		s.Release()
 	}
@@ -182,14 +183,14 @@ func isClose(line []byte) bool {
 // split scans bytes that need no more decoding.
 func (s *Scanner) split(b []byte) {
 	for len(b) > 0 {
-		if s.paused {
+		if s.wasPaused {
 			s.resume(b[0])
 		}
 		switch s.phase {
 		case inData:
 			b = s.data(b)
-		case inPrefix:
-			n, verdict := s.prefix.feed(b)
+		case inOpening:
+			n, verdict := s.matcher.feed(b)
 			s.line = append(s.line, b[:n]...)
 			b = b[n:]
 			s.decide(verdict)
@@ -199,19 +200,19 @@ func (s *Scanner) split(b []byte) {
 		case afterCR:
 			b, s.phase = bytes.TrimPrefix(b, []byte{'\n'}), inData
 		default:
-			b = s.restOfLine(b)
+			b = s.readCommand(b)
 		}
 	}
 }
 
 // resume drops the line in progress if c, after a silence, starts something new.
 func (s *Scanner) resume(c byte) {
-	s.paused = false
+	s.wasPaused = false
 	if c != '!' && c != esc && c != bom[0] && !s.job.isPrefix(c) {
 		return
 	}
 	if s.phase == inCommand {
-		s.token(Abandoned, nil)
+		s.emitToken(Abandoned, nil)
 	}
 	s.phase = inData
 }
@@ -220,20 +221,22 @@ func (s *Scanner) resume(c byte) {
 // gateway's. It returns what it has not looked at.
 func (s *Scanner) data(b []byte) []byte {
 	for at, n := 0, 0; ; {
-		if at += s.job.scan(b[at:], n); at == len(b) {
-			s.token(Data, b)
+		at += s.job.scan(b[at:], n)
+		if at == len(b) {
+			s.emitToken(Data, b)
 			return nil
 		}
-		s.prefix = matcher{}
+		s.matcher = matcher{}
 		var verdict verdict
-		if n, verdict = s.prefix.feed(b[at:]); verdict == notOurs {
+		n, verdict = s.matcher.feed(b[at:])
+		if verdict == notOurs {
 			continue
 		}
 		if at > 0 {
-			s.token(Data, b[:at])
+			s.emitToken(Data, b[:at])
 		}
-		s.phase, s.line = inPrefix, append(s.line[:0], b[at:at+n]...)
-		s.released, s.isInvalid = 0, s.damaged
+		s.phase, s.line = inOpening, append(s.line[:0], b[at:at+n]...)
+		s.released, s.isInvalid = 0, s.inDamagedBytes
 		s.decide(verdict)
 		return b[at+n:]
 	}
@@ -244,18 +247,20 @@ func (s *Scanner) decide(v verdict) {
 	switch {
 	case v == undecided:
 	case v == isCommand:
-		s.job.control = false
-		if s.phase = inCommand; len(bytes.Trim(s.line[:s.released], blanks+bom)) > 0 {
-			s.token(Data, []byte("\r\n")) // or the next job would continue those words
+		s.job.afterTildeCommand = false
+		s.phase = inCommand
+		if len(bytes.Trim(s.line[:s.released], blanks+bom)) > 0 {
+			s.emitToken(Data, []byte("\r\n")) // or the next job would continue those words
 		}
 	case v == isStatus:
 		s.phase = inData
-		s.job.finish()
-		s.token(Status, s.line[s.released:])
+		s.job.endJob()
+		s.emitToken(Status, s.line[s.released:])
 	case v == notOurs || s.released > 0 && s.opts.Printer:
 		s.phase = inData
-		if s.job.scan(s.line, len(s.line)); s.released < len(s.line) {
-			s.token(Data, s.line[s.released:])
+		s.job.scan(s.line, len(s.line))
+		if s.released < len(s.line) {
+			s.emitToken(Data, s.line[s.released:])
 		}
 	case v == isGetvar:
 		s.phase = atGetvarEnd
@@ -280,14 +285,14 @@ func (s *Scanner) endGetvar(lineEnd byte) {
 // query emits a whole query. An app that asks the printer has finished its text.
 func (s *Scanner) query(token Token) {
 	if token.Kind != Answered {
-		s.job.finish()
+		s.job.endJob()
 	}
 	token.Progress = s.job.progress()
 	s.emit(token)
 }
 
-// restOfLine reads on to the end of a line of the gateway's.
-func (s *Scanner) restOfLine(b []byte) []byte {
+// readCommand reads on to the end of an S-CARD line.
+func (s *Scanner) readCommand(b []byte) []byte {
 	end := lineEnd(b, 0)
 	if s.phase == inCommand {
 		s.store(b[:end])
@@ -297,14 +302,15 @@ func (s *Scanner) restOfLine(b []byte) []byte {
 	}
 	switch {
 	case s.phase == inCommand && s.isInvalid:
-		s.token(Invalid, nil)
+		s.emitToken(Invalid, nil)
 	case s.phase == inCommand:
-		s.token(Command, s.line)
+		s.emitToken(Command, s.line)
 	}
 	if cap(s.line) > keptLine {
 		s.line = nil
 	}
-	if s.phase = inData; b[end] == '\r' {
+	s.phase = inData
+	if b[end] == '\r' {
 		s.phase = afterCR
 	}
 	return b[end+1:]
@@ -315,7 +321,7 @@ func (s *Scanner) store(b []byte) {
 	switch length := len(s.line) + len(b); {
 	case length > scard.MaxLine:
 		s.phase, s.line = inExcess, nil
-		s.token(TooLong, nil)
+		s.emitToken(TooLong, nil)
 		return
 	case length > keptLine:
 		s.line = slices.Grow(s.line, scard.MaxLine-len(s.line))
@@ -323,6 +329,6 @@ func (s *Scanner) store(b []byte) {
 	s.line = append(s.line, b...)
 }
 
-func (s *Scanner) token(kind Kind, b []byte) {
+func (s *Scanner) emitToken(kind Kind, b []byte) {
 	s.emit(Token{Kind: kind, Bytes: b, Progress: s.job.progress()})
 }

@@ -12,7 +12,7 @@ type role uint8
 
 const (
 	stopInLabel  role = 1 << iota // worth a look among a CPCL label's lines
-	stopInPlain                   // in line-print text
+	stopInText                    // in line-print text
 	stopInFormat                  // between ^XA and ^XZ
 	startsWord                    // the start of a keyword
 	startsText                    // the start of a keyword that matters only outside a label
@@ -51,13 +51,13 @@ var pairRoles = sync.OnceValue(func() *[1 << 16]role {
 			mark(stops, lineEnds, anyCase(word[:1]))
 		}
 	}
-	markWords(startsWord, stopInLabel|stopInPlain, "ABORT", "B", "BARCODE", "CG", "COMPRESSED-GRAPHICS",
+	markWords(startsWord, stopInLabel|stopInText, "ABORT", "B", "BARCODE", "CG", "COMPRESSED-GRAPHICS",
 		"END", "ML", "MULTILINE", "PCX", "PRINT", "VB", "VCG")
-	markWords(startsText, stopInPlain, "T", "TEXT", "T90", "T180", "T270", "VT")
+	markWords(startsText, stopInText, "T", "TEXT", "T90", "T180", "T270", "VT")
 	markWords(startsName, 0, "CC", "CD", "CT", "DF", "GF", "XZ")
-	mark(stopInLabel|stopInPlain, lineEnds, openers+prefixes)
-	mark(stopInPlain, "\x1b", string(anything))
-	mark(stopInPlain, prefixes, anyCase("DGX"))
+	mark(stopInLabel|stopInText, lineEnds, openers+prefixes)
+	mark(stopInText, "\x1b", string(anything))
+	mark(stopInText, prefixes, anyCase("DGX"))
 	mark(stopInFormat, lineEnds, openers)
 	mark(stopInFormat, "~\x10", anyCase("CD"))
 	mark(stopInFormat, carets, anyCase("CDGX"))
@@ -72,12 +72,12 @@ func (t *tracker) roleAt(b []byte, i int) role { return t.roles[pair(b[i:])] }
 // of the last byte. It may stop sooner.
 func (t *tracker) skip(b []byte, i int, r role) int {
 	if t.caret != '^' || t.tilde != '~' {
-		if t.clearTo <= i {
-			t.clearTo = i + t.beforePrefix(b[i:])
+		if t.noPrefixBefore <= i {
+			t.noPrefixBefore = i + t.beforePrefix(b[i:])
 		}
-		end := min(t.clearTo+1, len(b))
-		if t.clearTo > i && isLineEnd(b[t.clearTo-1]) {
-			end = t.clearTo // the prefix starts a line, so the line end matters
+		end := min(t.noPrefixBefore+1, len(b))
+		if t.noPrefixBefore > i && isLineEnd(b[t.noPrefixBefore-1]) {
+			end = t.noPrefixBefore // the prefix starts a line, so the line end matters
 		}
 		b = b[:end]
 	}

@@ -19,19 +19,19 @@ const (
 type mode uint8
 
 const (
-	atStart    mode = iota // of a line, or another place where a command may start
-	inControl              // the parameters of a ZPL command such as ~HS
-	inPlain                // line-print text, in which ZPL or ESC h may begin
-	inOpaque               // a line in which nothing has a meaning
-	inWord                 // the words that start a CPCL line
-	inName                 // the two letters of a ZPL command
-	inSetting              // the character that ^CC, ^CT or ^CD sets
-	inFormat               // between ^XA and ^XZ
-	inField                // the text of ^FD, ^FV or ^FX
-	inSizes                // the parameters of ^GF or ~DY
-	inFileHead             // the lines after ! CISDFCRC16
-	inRaw                  // a payload of known size
-	inPCX
+	atStart                mode = iota // of a line, or another place where a command may start
+	readingTildeParameters             // the parameters of a ZPL command such as ~HS
+	readingText                        // line-print text, in which ZPL or ESC h may begin
+	skippingLine                       // a line in which nothing has a meaning
+	readingWords                       // the words that start a CPCL line
+	readingName                        // the two letters of a ZPL command
+	readingPrefix                      // the character that ^CC, ^CT or ^CD sets
+	readingFormat                      // between ^XA and ^XZ
+	readingField                       // the text of ^FD, ^FV or ^FX
+	readingSizes                       // the parameters of ^GF or ~DY
+	readingFileHead                    // the lines after ! CISDFCRC16
+	skippingPayload                    // a payload of known size
+	readingPCX
 )
 
 // maxSize is where sizes saturate. They are only ever counted down.
@@ -40,12 +40,12 @@ const maxSize = 1 << 62
 // tracker follows print data far enough to know where an S-CARD line would be
 // only data, and where a job ends.
 type tracker struct {
-	roles   *[1 << 16]role
-	clearTo int // the bytes being scanned hold no prefix of the job's choosing before this index
+	roles          *[1 << 16]role
+	noPrefixBefore int // the bytes being scanned hold no prefix of the job's choosing before this index
 
-	mode mode
-	text bool  // line-print text has come since the last job's end
-	left int64 // of the payload, or its size while the header is read
+	mode        mode
+	hasOpenText bool  // line-print text has come since the last job's end
+	payloadLeft int64 // bytes still to come, or the size so far while a header is read
 	cpcl
 	zpl
 	file fileHead
@@ -58,18 +58,28 @@ func newTracker() tracker {
 
 func (t *tracker) progress() Progress {
 	switch {
-	case t.inCPCL() || t.format || t.mode >= inSizes:
+	case t.inCPCL() || t.inFormat || t.inCountedData():
 		return Open
-	case t.text || t.mode > inControl:
+	case t.hasOpenText || t.mode != atStart && t.mode != readingTildeParameters:
 		return Text
 	}
 	return Done
 }
 
+// inCountedData reports whether a payload or its header is being read.
+func (t *tracker) inCountedData() bool {
+	return t.mode == readingSizes || t.mode == readingFileHead || t.mode == skippingPayload || t.mode == readingPCX
+}
+
+// inTextBlock reports whether whole lines are data until an end word comes.
+func (t *tracker) inTextBlock() bool {
+	return t.inStoredFile || t.inStoredFormat || t.blockEnd != ""
+}
+
 // scan follows b to its end, or to the first place from index from on where a
 // line of the gateway's may start. It returns that index.
 func (t *tracker) scan(b []byte, from int) int {
-	t.clearTo = 0
+	t.noPrefixBefore = 0
 	for i := 0; i < len(b); {
 		switch t.mode {
 		case atStart:
@@ -79,32 +89,32 @@ func (t *tracker) scan(b []byte, from int) int {
 			if b[i] == bom[0] && i < from && bytes.HasPrefix(b[i:from], []byte(bom)) {
 				i += len(bom)
 			} else {
-				i += t.begin(b, i)
+				i += t.startLine(b, i)
 			}
-		case inControl:
-			i = t.controlParameters(b, i)
-		case inPlain:
-			i = t.plain(b, i)
-		case inOpaque:
-			i = t.opaque(b, i)
-		case inWord:
+		case readingTildeParameters:
+			i = t.readTildeParameters(b, i)
+		case readingText:
+			i = t.readText(b, i)
+		case skippingLine:
+			i = t.skipLine(b, i)
+		case readingWords:
 			i = t.readWord(b, i)
-		case inName:
+		case readingName:
 			i += t.readName(b[i])
-		case inSetting:
-			*t.setting(), t.mode, t.clearTo = b[i], t.afterCommand(), 0
+		case readingPrefix:
+			t.setPrefix(b[i])
 			i++
-		case inFormat, inField:
-			i = t.formatText(b, i)
-		case inSizes:
+		case readingFormat, readingField:
+			i = t.readFormat(b, i)
+		case readingSizes:
 			i += t.readSizes(b[i])
-		case inFileHead:
+		case readingFileHead:
 			i += t.readFileHead(b[i])
-		case inRaw:
-			n := min(t.left, int64(len(b)-i))
-			t.payload(t.left - n)
+		case skippingPayload:
+			n := min(t.payloadLeft, int64(len(b)-i))
+			t.expectPayload(t.payloadLeft - n)
 			i += int(n)
-		case inPCX:
+		case readingPCX:
 			i = t.readPCX(b, i)
 		}
 	}
@@ -113,11 +123,11 @@ func (t *tracker) scan(b []byte, from int) int {
 
 // endTextBlock gives up on text that waits for an end word or an end mark.
 func (t *tracker) endTextBlock() {
-	if t.mode >= inSizes {
+	if t.inCountedData() {
 		return
 	}
-	if t.stored || t.storedFormat || t.blockEnd != "" || t.mode == inField {
-		t.stored, t.storedFormat, t.blockEnd = false, false, ""
+	if t.inTextBlock() || t.mode == readingField {
+		t.inStoredFile, t.inStoredFormat, t.blockEnd = false, false, ""
 		t.mode = atStart
 	}
 }
@@ -128,52 +138,53 @@ func (t *tracker) mayBeOurs(b []byte) bool {
 	case c != '!' && c != '{' && c != esc && c != bom[0] && !isBlank(c), isLabelHeader(b):
 		return false
 	}
-	return !t.stored && !t.storedFormat && t.blockEnd == ""
+	return !t.inTextBlock()
 }
 
 func isLabelHeader(b []byte) bool { return len(b) > 3 && string(b[:4]) == "! 0 " }
 
-// begin looks at the first byte of a line, and returns 1 if it took it.
-func (t *tracker) begin(b []byte, i int) int {
+// startLine looks at the first byte of a line, and returns 1 if it took it.
+func (t *tracker) startLine(b []byte, i int) int {
 	switch c := b[i]; {
 	case isLineEnd(c) || isBlank(c) || isFiller(c):
-		t.control = false
-	case t.isPrefix(c) && !t.stored && t.blockEnd == "":
+		t.afterTildeCommand = false
+	case t.isPrefix(c) && !t.inStoredFile && t.blockEnd == "":
 		t.startName(c, true)
-	case c == '!' && t.blockEnd == "" && !t.storedFormat:
+	case c == '!' && t.blockEnd == "" && !t.inStoredFormat:
 		if isLabelHeader(b[i:]) { // a short cut for the usual form
 			t.startLabel()
 		} else {
 			t.startWords(wantBlank)
 		}
-	case !t.format && !t.control && t.mayBeKeyword(b, i):
+	case !t.inFormat && !t.afterTildeCommand && t.mayBeKeyword(b, i):
 		t.startWords(wantKeyword)
 		return 0
 	default:
-		t.restOfLine()
+		t.continueLine()
 	}
 	return 1
 }
 
-// restOfLine goes on in a line that has turned out to be nothing special.
-func (t *tracker) restOfLine() {
+// continueLine goes on in a line that has turned out to be nothing special.
+func (t *tracker) continueLine() {
 	switch {
 	case t.inCPCL():
-		t.mode = inOpaque
-	case t.format:
-		t.mode = inFormat
-	case t.control:
-		t.mode = inControl
+		t.mode = skippingLine
+	case t.inFormat:
+		t.mode = readingFormat
+	case t.afterTildeCommand:
+		t.mode = readingTildeParameters
 	default:
-		t.mode, t.text = inPlain, true
+		t.mode, t.hasOpenText = readingText, true
 	}
 }
 
-// plain passes over line-print text, and any ordinary lines after it.
-func (t *tracker) plain(b []byte, i int) int {
-	switch i = t.skip(b, i, stopInPlain); {
+// readText passes over line-print text, and any ordinary lines after it.
+func (t *tracker) readText(b []byte, i int) int {
+	i = t.skip(b, i, stopInText)
+	switch {
 	case isLineEnd(b[i]):
-		t.mode, t.control = atStart, false
+		t.mode, t.afterTildeCommand = atStart, false
 	case b[i] == esc:
 		t.mode = atStart
 		return i
@@ -183,31 +194,32 @@ func (t *tracker) plain(b []byte, i int) int {
 	return i + 1
 }
 
-// opaque passes over the rest of a line, and in a label any ordinary lines after it.
-func (t *tracker) opaque(b []byte, i int) int {
+// skipLine passes over the rest of a line, and in a label any ordinary lines after it.
+func (t *tracker) skipLine(b []byte, i int) int {
 	if t.inCPCL() {
 		i = t.skip(b, i, stopInLabel)
 	} else {
 		i = min(lineEnd(b, i), len(b)-1)
 	}
 	if isLineEnd(b[i]) {
-		t.mode, t.control = atStart, false
+		t.mode, t.afterTildeCommand = atStart, false
 	}
 	return i + 1
 }
 
-// payload expects size raw bytes. A command may come straight after them.
-func (t *tracker) payload(size int64) {
-	if t.left, t.mode = size, inRaw; size == 0 {
-		t.finish()
+// expectPayload expects size raw bytes. A command may come straight after them.
+func (t *tracker) expectPayload(size int64) {
+	t.mode, t.payloadLeft = skippingPayload, size
+	if size == 0 {
+		t.endJob()
 	}
 }
 
-// finish notes an end mark, after which anything may start.
-func (t *tracker) finish() { t.mode, t.text, t.control = atStart, false, false }
+// endJob notes an end mark, after which anything may start.
+func (t *tracker) endJob() { t.mode, t.hasOpenText, t.afterTildeCommand = atStart, false, false }
 
-// grow appends a digit to a size.
-func grow(size int64, base, digit byte) int64 {
+// appendDigit appends a digit to a size, which saturates at maxSize.
+func appendDigit(size int64, base, digit byte) int64 {
 	if size >= maxSize/int64(base) {
 		return maxSize
 	}

@@ -13,18 +13,18 @@ const (
 type zpl struct {
 	caret, tilde, comma byte // as ^CC, ^CT and ^CD have set them
 
-	format       bool // from ^XA to ^XZ
-	storedFormat bool // from ^DF to ^XZ
-	control      bool // the line has had a ~ command outside a format
-	bare         bool // which has had no parameter yet
+	inFormat          bool // from ^XA to ^XZ
+	inStoredFormat    bool // from ^DF to ^XZ
+	afterTildeCommand bool // the line has had a ~ command outside a format
+	hasNoParameter    bool // nothing has followed that command's name
 
-	byCaret bool // the command being read starts with ^ and not ~
-	leading bool // and no text came before it
-	name    zplName
-	letters int
+	isCaretCommand bool // the command being read starts with ^ and not ~
+	isFirstInLine  bool // no text came before it
+	name           zplName
+	lettersRead    int
 
-	commas int
-	binary bool // ^GF or ~DY has format B or C
+	commasRead int
+	isBinary   bool // ^GF or ~DY has format B or C
 }
 
 type zplName [2]byte
@@ -35,19 +35,20 @@ func (z *zpl) isPrefix(c byte) bool {
 	return c == z.caret || c == z.tilde || c == sdkCaret || c == sdkTilde
 }
 
-func (t *tracker) startName(prefix byte, leading bool) {
-	t.mode, t.letters, t.leading = inName, 0, leading
-	t.byCaret = t.isCaret(prefix)
+func (t *tracker) startName(prefix byte, isFirstInLine bool) {
+	t.mode, t.lettersRead, t.isFirstInLine = readingName, 0, isFirstInLine
+	t.isCaretCommand = t.isCaret(prefix)
 }
 
 // readName returns 1 if it took c.
 func (t *tracker) readName(c byte) int {
 	if c <= ' ' || t.isPrefix(c) {
-		t.restOfLine()
+		t.continueLine()
 		return 0
 	}
-	t.name[t.letters&1] = upper(c)
-	if t.letters++; t.letters == len(t.name) {
+	t.name[t.lettersRead] = upper(c)
+	t.lettersRead++
+	if t.lettersRead == len(t.name) {
 		t.command()
 	}
 	return 1
@@ -56,50 +57,54 @@ func (t *tracker) readName(c byte) int {
 func (t *tracker) command() {
 	switch name := t.name; {
 	case name.is('C', 'C') || name.is('C', 'T') || name.is('C', 'D'):
-		if t.mode = inSetting; !t.leading {
-			t.restOfLine()
+		t.mode = readingPrefix
+		if !t.isFirstInLine {
+			t.continueLine()
 		}
-	case t.byCaret && name.is('G', 'F'), !t.byCaret && name.is('D', 'Y'):
-		t.mode, t.commas, t.binary, t.left = inSizes, 0, false, 0
-	case !t.byCaret:
-		t.mode = t.afterCommand()
-		t.text = t.text || name[0] == 'D' // a download in hex has no end mark
+	case t.isCaretCommand && name.is('G', 'F'), !t.isCaretCommand && name.is('D', 'Y'):
+		t.mode, t.commasRead, t.isBinary, t.payloadLeft = readingSizes, 0, false, 0
+	case !t.isCaretCommand:
+		t.startParameters()
+		t.hasOpenText = t.hasOpenText || name[0] == 'D' // a download in hex has no end mark
 	case name.is('X', 'A'):
-		t.mode, t.format, t.label, t.control = inFormat, true, false, false
+		t.mode, t.inFormat, t.inLabel, t.afterTildeCommand = readingFormat, true, false, false
 	case name.is('X', 'Z'):
-		t.format, t.storedFormat = false, false
-		t.finish()
-	case t.format && (name.is('F', 'D') || name.is('F', 'V') || name.is('F', 'X')):
-		t.mode = inField
+		t.inFormat, t.inStoredFormat = false, false
+		t.endJob()
+	case t.inFormat && (name.is('F', 'D') || name.is('F', 'V') || name.is('F', 'X')):
+		t.mode = readingField
 	default:
-		t.storedFormat = t.storedFormat || t.format && name.is('D', 'F')
-		t.restOfLine()
+		t.inStoredFormat = t.inStoredFormat || t.inFormat && name.is('D', 'F')
+		t.continueLine()
 	}
 }
 
-// afterCommand returns the mode for the parameters of a command.
-func (t *tracker) afterCommand() mode {
-	t.control = t.leading && !t.format && !t.label
-	t.bare = true
-	t.restOfLine()
-	return t.mode
+// startParameters goes on after the name of a command that needs no more reading.
+func (t *tracker) startParameters() {
+	t.afterTildeCommand = t.isFirstInLine && !t.inFormat && !t.inLabel
+	t.hasNoParameter = true
+	t.continueLine()
 }
 
-func (z *zpl) setting() *byte {
-	switch z.name[1] {
+// setPrefix takes the character that follows ^CC, ^CT or ^CD.
+func (t *tracker) setPrefix(c byte) {
+	switch t.name[1] {
 	case 'C':
-		return &z.caret
+		t.caret = c
 	case 'T':
-		return &z.tilde
+		t.tilde = c
+	default:
+		t.comma = c
 	}
-	return &z.comma
+	t.noPrefixBefore = 0
+	t.startParameters()
 }
 
-// formatText passes over parameters, field text and ordinary commands. In a
+// readFormat passes over parameters, field text and ordinary commands. In a
 // field, only ^ has a meaning.
-func (t *tracker) formatText(b []byte, from int) int {
+func (t *tracker) readFormat(b []byte, from int) int {
 	i := t.skip(b, from, stopInFormat)
-	for t.isCaret(b[i]) && i+2 < len(b) && t.roleAt(b, i)&stopInFormat != 0 && t.roleAt(b, i+1)&startsName == 0 {
+	for t.isCaret(b[i]) && t.isOrdinaryCommand(b, i) {
 		i = t.skip(b, i+1, stopInFormat)
 	}
 	if !t.isCaret(b[i]) {
@@ -109,12 +114,18 @@ func (t *tracker) formatText(b []byte, from int) int {
 		}
 	}
 	switch c := b[i]; {
-	case t.isCaret(c), t.mode == inFormat && t.isPrefix(c):
+	case t.isCaret(c), t.mode == readingFormat && t.isPrefix(c):
 		t.startName(c, true)
-	case t.mode == inFormat && isLineEnd(c):
+	case t.mode == readingFormat && isLineEnd(c):
 		t.mode = atStart
 	}
 	return i + 1
+}
+
+// isOrdinaryCommand reports whether skip stopped at a command whose second
+// letter shows that it does not matter.
+func (t *tracker) isOrdinaryCommand(b []byte, i int) bool {
+	return i+2 < len(b) && t.roleAt(b, i)&stopInFormat != 0 && t.roleAt(b, i+1)&startsName == 0
 }
 
 func (z *zpl) isCaret(c byte) bool { return c == z.caret || c == sdkCaret }
@@ -131,21 +142,21 @@ func (z *zpl) lastCommand(b []byte) int {
 	return last
 }
 
-// controlParameters reads on after a ~ command. It has no end mark, so a line
+// readTildeParameters reads on after a ~ command. It has no end mark, so a line
 // of the gateway's may follow at once. A space in it shows that it was text.
-func (t *tracker) controlParameters(b []byte, i int) int {
+func (t *tracker) readTildeParameters(b []byte, i int) int {
 	for ; i < len(b); i++ {
 		switch c := b[i]; {
 		case c > '!' && c < bom[0] && c != '{' && c != t.caret && c != t.tilde:
-		case isBlank(c) && !t.bare:
-			t.control = false
-			t.restOfLine()
+		case isBlank(c) && !t.hasNoParameter:
+			t.afterTildeCommand = false
+			t.continueLine()
 			return i
 		case c == '!' || c == '{' || c == esc || c == bom[0] || isBlank(c) || isLineEnd(c) || t.isPrefix(c):
 			t.mode = atStart
 			return i
 		}
-		t.bare = false
+		t.hasNoParameter = false
 	}
 	return i
 }
@@ -153,24 +164,26 @@ func (t *tracker) controlParameters(b []byte, i int) int {
 // readSizes follows "^GFa,size,c,d," and "~DYname,a,x,size,w,". It returns 1 if
 // it took c.
 func (t *tracker) readSizes(c byte) int {
-	format, size, commas := 1, 3, 5
-	if t.byCaret {
-		format, size, commas = 0, 1, 4
+	formatField, sizeField, fields := 1, 3, 5
+	if t.isCaretCommand {
+		formatField, sizeField, fields = 0, 1, 4
 	}
 	switch {
 	case t.isPrefix(c) || c == '!' || c == esc:
 		t.mode = atStart
 		return 0
 	case c == t.comma || c == sdkComma:
-		if t.commas++; t.commas > format && !t.binary {
-			t.mode, t.text = t.afterCommand(), true
-		} else if t.commas == commas {
-			t.payload(t.left)
+		t.commasRead++
+		if t.commasRead > formatField && !t.isBinary {
+			t.startParameters()
+			t.hasOpenText = true
+		} else if t.commasRead == fields {
+			t.expectPayload(t.payloadLeft)
 		}
-	case t.commas == format && c > ' ':
-		t.binary = upper(c) == 'B' || upper(c) == 'C'
-	case t.commas == size && isDigit(c):
-		t.left = grow(t.left, 10, c-'0')
+	case t.commasRead == formatField && c > ' ':
+		t.isBinary = upper(c) == 'B' || upper(c) == 'C'
+	case t.commasRead == sizeField && isDigit(c):
+		t.payloadLeft = appendDigit(t.payloadLeft, 10, c-'0')
 	}
 	return 1
 }
