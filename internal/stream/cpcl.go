@@ -16,11 +16,20 @@ const (
 	wantPosition      // x y and a line end, after PCX
 )
 
+// block is a run of lines that are data up to an end word.
+type block uint8
+
+const (
+	noBlock block = iota
+	multilineBlock
+	barcodeBlock
+)
+
 // cpcl is the tracker's state for Zebra's mobile printer language.
 type cpcl struct {
-	inLabel      bool   // from a "!" header to PRINT
-	inStoredFile bool   // from "! DF" to PRINT or END
-	blockEnd     string // the word that ends multi-line text or a 2D barcode
+	inLabel      bool // from a "!" header to PRINT
+	inStoredFile bool // from "! DF" to PRINT or END
+	block        block
 
 	want          want
 	isUtilityLine bool // the line starts with "! U1"
@@ -29,7 +38,9 @@ type cpcl struct {
 	wordLength    int
 }
 
-func (c *cpcl) inCPCL() bool { return c.inLabel || c.inStoredFile || c.blockEnd != "" }
+func (c *cpcl) inCPCL() bool { return c.inLabel || c.inStoredFile || c.block != noBlock }
+
+func (c *cpcl) mayStartBlock() bool { return c.inCPCL() || c.isUtilityLine }
 
 func (t *tracker) startWords(w want) {
 	t.mode, t.want, t.wordLength, t.isUtilityLine = readingWords, w, 0, false
@@ -66,6 +77,9 @@ func (t *tracker) readWord(b []byte, i int) int {
 	case i == len(b):
 	case isBlank(b[i]) || isLineEnd(b[i]):
 		i += t.endWord(b[i])
+	case b[i] == '!' && t.want == wantKeyword && string(t.word[:length]) == "PRINT":
+		t.abandonWords()
+		t.startEmbedded() // a label that lacks its last line end
 	default:
 		t.abandonWords()
 	}
@@ -74,7 +88,7 @@ func (t *tracker) readWord(b []byte, i int) int {
 
 // abandonWords gives up on the words of a line.
 func (t *tracker) abandonWords() {
-	if t.isUtilityLine || t.want == wantSession {
+	if t.isUtilityLine {
 		t.mode = skippingLine
 	} else {
 		t.continueLine()
@@ -87,10 +101,10 @@ func (t *tracker) endWord(next byte) int {
 	word := t.word[:t.wordLength]
 	t.wordLength = 0
 	switch {
-	case t.blockEnd != "":
+	case t.block != noBlock:
 		t.mode = skippingLine
 		if t.endsBlock(word) {
-			t.blockEnd = ""
+			t.block = noBlock
 		}
 	case t.want == wantKeyword || t.want == wantUtility:
 		t.keyword(word)
@@ -101,8 +115,8 @@ func (t *tracker) endWord(next byte) int {
 		t.endJob()
 	case t.want == wantSymbol:
 		t.mode = skippingLine
-		if t.inCPCL() || t.isUtilityLine {
-			t.blockEnd = symbolEnd(word)
+		if t.mayStartBlock() && hasLinesOfData(word) {
+			t.block = barcodeBlock
 		}
 	case t.want == wantGraphics && len(word) > 0:
 		return t.graphics(word, next)
@@ -117,27 +131,25 @@ func (t *tracker) endWord(next byte) int {
 	return 0
 }
 
-const multilineEnd = "ENDML"
-
+// endsBlock reports whether a word ends the block. The end word of any block
+// ends a barcode: there are apps that end Aztec with ENDQR.
 func (c *cpcl) endsBlock(word []byte) bool {
-	return string(word) == c.blockEnd || c.blockEnd == multilineEnd && string(word) == "ENDMULTILINE"
+	switch string(word) {
+	case "ENDML", "ENDMULTILINE":
+		return true
+	case "ENDQR", "ENDPDF", "ENDMAXICODE", "ENDDATAMATRIX", "ENDAZTEC":
+		return c.block == barcodeBlock
+	}
+	return false
 }
 
-// symbolEnd returns the last word of a barcode whose data has lines of its own.
-func symbolEnd(symbol []byte) string {
+// hasLinesOfData reports whether a barcode's data follows on lines of its own.
+func hasLinesOfData(symbol []byte) bool {
 	switch string(symbol) {
-	case "QR":
-		return "ENDQR"
-	case "PDF-417":
-		return "ENDPDF"
-	case "MAXICODE":
-		return "ENDMAXICODE"
-	case "DATAMATRIX":
-		return "ENDDATAMATRIX"
-	case "AZTEC":
-		return "ENDAZTEC"
+	case "QR", "PDF-417", "MAXICODE", "DATAMATRIX", "AZTEC":
+		return true
 	}
-	return ""
+	return false
 }
 
 // keyword acts on the first word of a line. pairRoles must know each one.
@@ -156,8 +168,8 @@ func (t *tracker) keyword(word []byte) {
 		t.want, t.hasOpenText = wantSymbol, true
 	case "ML", "MULTILINE":
 		t.abandonWords()
-		if t.inCPCL() || t.isUtilityLine {
-			t.blockEnd = multilineEnd
+		if t.mayStartBlock() {
+			t.block = multilineBlock
 		}
 	case "T", "TEXT", "VT", "VTEXT", "T90", "TEXT90", "T180", "TEXT180", "T270", "TEXT270":
 		t.mode, t.hasOpenText = skippingLine, true
@@ -196,6 +208,8 @@ func (t *tracker) session(word []byte) {
 	default:
 		if len(word) > 0 && isDigit(word[0]) {
 			t.startLabel()
+		} else {
+			t.continueLine()
 		}
 	}
 }
@@ -231,7 +245,8 @@ func (t *tracker) graphics(word []byte, next byte) int {
 // fileHead is the rest of a "! CISDFCRC16" line, and the lines with the CRC, the
 // name, the size and the checksum.
 type fileHead struct {
-	lines    int // that have ended
+	lines    int  // that have ended
+	hasText  bool // the current line has had more than blanks
 	afterCR  bool
 	usesCRLF bool // the lines end in CRLF, so an LF after the last is not data
 }
@@ -240,8 +255,8 @@ type fileHead struct {
 func (t *tracker) readFileHead(c byte) int {
 	const sizeLine, allLines = 3, 5
 	f := &t.file
-	afterCR := f.afterCR
-	f.afterCR = c == '\r'
+	afterCR, hadText := f.afterCR, f.hasText
+	f.afterCR, f.hasText = c == '\r', !isLineEnd(c) && (hadText || !isBlank(c))
 	switch digit := strings.IndexByte("0123456789ABCDEF", upper(c)); {
 	case afterCR && c == '\n':
 		f.usesCRLF = true
@@ -250,6 +265,9 @@ func (t *tracker) readFileHead(c byte) int {
 		return 0
 	case isLineEnd(c):
 		f.lines++
+	case !hadText && (c == '!' || c == esc): // no header has such a line, so the file is not coming
+		t.mode = atStart
+		return 0
 	case f.lines != sizeLine || isBlank(c):
 	case digit >= 0:
 		t.payloadLeft = appendDigit(t.payloadLeft, 16, byte(digit))

@@ -16,9 +16,10 @@ const (
 // of the gateway's can be taken for part of one: a string holds no line end,
 // and nothing but a string holds a "!".
 type jsonObject struct {
-	depth     int
-	inString  bool
-	isEscaped bool // the byte before was a backslash in a string
+	depth       int
+	inString    bool
+	isEscaped   bool // the byte before was a backslash in a string
+	atLineStart bool // only blanks have come since a line end
 }
 
 // feed takes the next byte. The first must be the opening brace.
@@ -42,7 +43,27 @@ func (o *jsonObject) feed(c byte) jsonState {
 	case !mayStandInJSON(c):
 		return jsonBroken
 	}
+	o.atLineStart = isLineEnd(c) || o.atLineStart && isBlank(c)
 	return jsonUnfinished
+}
+
+// readJSON passes over an object. One that turns out not to be JSON was text.
+func (t *tracker) readJSON(b []byte, i int) int {
+	for ; i < len(b); i++ {
+		switch t.json.feed(b[i]) {
+		case jsonWhole:
+			t.mode, t.afterTildeCommand = atStart, false
+			return i + 1
+		case jsonBroken:
+			t.hasOpenText, t.afterTildeCommand = true, false
+			t.mode = readingText
+			if t.json.atLineStart {
+				t.mode = atStart
+			}
+			return i
+		}
+	}
+	return i
 }
 
 // mayStandInJSON reports whether c may be part of a number, a literal, a

@@ -2,6 +2,7 @@ package stream
 
 import (
 	"bytes"
+	"strings"
 
 	"scardgw/scard"
 )
@@ -10,8 +11,9 @@ const (
 	esc    = 0x1B
 	bom    = "\xEF\xBB\xBF"
 	blanks = " \t"
-	// fillers leave a line at its start: a form feed, and the NUL that ends a C string.
-	fillers = "\f\x00"
+	// textEnders are the controls of one byte that a printer acts on at once: the
+	// bell, backspace, form feed and cancel.
+	textEnders = "\a\b\f\x18"
 )
 
 // The openings that are the gateway's. A space stands for one or more blanks,
@@ -23,8 +25,13 @@ const (
 	jsonOpening    = "_" + jsonPrefix
 )
 
-// maxQuery is the longest query that is held back until it is whole.
-const maxQuery = 4 << 10
+const (
+	// maxQuery is the longest query that is held back until it is whole.
+	maxQuery = 4 << 10
+	// maxIndent is how many blanks are held back before a line's first word. It
+	// leaves room for the opening, so that the limit on a line cannot split that.
+	maxIndent = scard.MaxLine - 1<<10
+)
 
 // verdict is what the start of a line has turned out to be.
 type verdict uint8
@@ -70,7 +77,7 @@ func (m *matcher) next(c byte) verdict {
 	switch {
 	case m.isEscape && c == 'h':
 		return isStatus
-	case m.isEscape || m.length == scard.MaxLine:
+	case m.isEscape || m.length == scard.MaxLine || m.length == maxIndent && m.matched == 0:
 		return notOurs
 	case m.length == 0 && c == esc:
 		m.isEscape = true
@@ -144,12 +151,14 @@ func (m *matcher) matchJSON(c byte) verdict {
 	return undecided
 }
 
+func (m *matcher) inJSONObject() bool { return m.opening == jsonOpening && m.hasArguments }
+
 func (m *matcher) hasCommandOpening() bool {
 	return m.opening == commandOpening && m.matched == len(commandOpening)
 }
 
 func isBlank(c byte) bool   { return c == ' ' || c == '\t' }
-func isFiller(c byte) bool  { return c == fillers[0] || c == fillers[1] }
+func endsText(c byte) bool  { return c < ' ' && strings.IndexByte(textEnders, c) >= 0 }
 func isLineEnd(c byte) bool { return c == '\r' || c == '\n' }
 func isDigit(c byte) bool   { return c-'0' <= 9 }
 func isLetter(c byte) bool  { return upper(c)-'A' <= 'Z'-'A' }

@@ -1,4 +1,3 @@
-// Package stream splits a client's bytes into card lines, queries and print data.
 package stream
 
 import (
@@ -76,7 +75,7 @@ const (
 const keptLine = 4 << 10
 
 // Scanner splits one client's stream into tokens. How the stream is cut into
-// calls changes only how Data is cut. It stores at most one line.
+// calls changes only how Data is cut, and so where Embedded falls. It stores at most one line.
 type Scanner struct {
 	opts Options
 	emit func(Token)
@@ -119,11 +118,15 @@ func (s *Scanner) Holding() bool {
 }
 
 // Release gives up the bytes that are held back as Data. They are part of a
-// query, or at most the words "! U1 S-CARD": if the line does go on as a command, the printer gets
-// only a line end for the rest.
+// query, or at most the words "! U1 S-CARD": if the line does go on as a
+// command, the printer gets only a line end for the rest.
 func (s *Scanner) Release() {
 	s.decideEncoding()
-	if s.Holding() {
+	switch {
+	case !s.Holding():
+	case s.matcher.inJSONObject():
+		s.decide(notOurs)
+	default:
 		s.emit(Token{Kind: Data, Bytes: s.line[s.released:], Progress: max(Text, s.job.progress())})
 		s.released = len(s.line)
 	}
@@ -148,9 +151,10 @@ func (s *Scanner) Silence() (wasCutShort bool) {
 	return wasCutShort
 }
 
-// EndTextBlock ends text that waits for its end, such as multi-line text or a
-// stored file, so that an S-CARD line is a command again. It never ends a counted
-// payload. It is for a long silence on a connection, and includes Release.
+// EndTextBlock ends text that waits for its end, such as multi-line text, a
+// stored file or a JSON object, so that an S-CARD line is a command again. It
+// never ends a counted payload. It is for a long silence on a connection,
+// whatever the Progress, and includes Release.
 func (s *Scanner) EndTextBlock() {
 	s.Release()
 	before := s.job.progress()
@@ -247,7 +251,7 @@ func (s *Scanner) decide(v verdict) {
 	switch {
 	case v == undecided:
 	case v == isCommand:
-		s.job.afterTildeCommand = false
+		s.job.passLine()
 		s.phase = inCommand
 		if len(bytes.Trim(s.line[:s.released], blanks+bom)) > 0 {
 			s.emitToken(Data, []byte("\r\n")) // or the next job would continue those words
@@ -284,6 +288,7 @@ func (s *Scanner) endGetvar(lineEnd byte) {
 
 // query emits a whole query. An app that asks the printer has finished its text.
 func (s *Scanner) query(token Token) {
+	s.job.passLine()
 	if token.Kind != Answered {
 		s.job.endJob()
 	}
@@ -330,5 +335,9 @@ func (s *Scanner) store(b []byte) {
 }
 
 func (s *Scanner) emitToken(kind Kind, b []byte) {
-	s.emit(Token{Kind: kind, Bytes: b, Progress: s.job.progress()})
+	progress := s.job.progress()
+	s.emit(Token{Kind: kind, Bytes: b, Progress: progress})
+	for ; s.job.embedded.unreported > 0; s.job.embedded.unreported-- {
+		s.emit(Token{Kind: Embedded, Progress: progress})
+	}
 }

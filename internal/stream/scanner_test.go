@@ -30,16 +30,20 @@ type transcript struct {
 	*Scanner
 	text     strings.Builder
 	progress Progress
+	embedded int
 }
 
 func newTranscript(opts Options) *transcript {
 	names := map[Kind]string{
-		Status: "status", Embedded: "embedded", TooLong: "too long",
+		Status: "status", TooLong: "too long",
 		Unterminated: "unterminated", Invalid: "invalid", Abandoned: "abandoned",
 	}
 	r := &transcript{}
 	r.Scanner = NewScanner(opts, func(t Token) {
-		switch r.progress = t.Progress; t.Kind {
+		r.progress = t.Progress
+		switch t.Kind {
+		case Embedded:
+			r.embedded++
 		case Data, Query:
 			r.text.Write(t.Bytes)
 		case Answered:
@@ -51,6 +55,10 @@ func newTranscript(opts Options) *transcript {
 		}
 	})
 	return r
+}
+
+func (r *transcript) summary() string {
+	return fmt.Sprintf("%q, progress %d, %d embedded", &r.text, r.job.progress(), r.embedded)
 }
 
 func (r *transcript) send(s string) { r.Scan([]byte(s)) }
@@ -99,55 +107,80 @@ const bait = "\r\n" + atrEnd
 
 // jobs hold a command only as data, and a command may follow each at once.
 var jobs = map[string]string{
-	"label":              header + "TEXT 4 0 30 40 " + atrEnd + "BARCODE 128 1 1 50 0 0 " + atrEnd + "PRINT\r\n",
-	"ZPL in label text":  header + "T 4 0 0 0 ^XZ" + atrEnd + "T 4 0 0 0 \x1bh" + atrEnd + "T 4 0 0 0 ^GFB,999,1,1,\r\nPRINT\r\n",
-	"text with no label": "TEXT 4 0 0 0 ^XZ" + atrEnd + "B 128 1 1 50 0 0 \x1bh" + atrEnd,
-	"line-print text":    "say " + atrEnd + "~ " + atrEnd + "~hello " + atrEnd + "ML 5\r\nB QR\r\n",
-	"CG":                 header + "CG 2 11 0 0 " + bait,
-	"VCG":                "vcg 11  2\t0.5 7 " + bait,
-	"long CG":            "COMPRESSED-GRAPHICS 22 1 0 0 " + bait + "\r\nVCOMPRESSED-GRAPHICS 1 22 0 0 " + bait,
-	"CG starting blank":  "  CG 1 23 0 0  " + bait,
-	"CG as a utility":    "! U1 CG 2 11 0 0 " + bait,
-	"empty CG":           "CG 0 5 0 0 ",
-	"not CG":             "CG 1 x 0 0 \r\nCG 9 9\r\nCGX 9 9 0 0 \r\n",
-	"PCX":                header + "PCX 0 30\r\n" + pcx(1, 27, "\xC3\xC5"+bait+"\xC2!"),
-	"PCX after LF":       "PCX 0 0\n" + pcx(1, 22, bait),
-	"PCX after CR":       "PCX 0 0\r" + pcx(1, 22, bait),
-	"PCX with a palette": "PCX 0 0\r\n" + pcx(8, 1, "x\x0C"+strings.Repeat("x", 768-len(bait))+bait),
-	"PCX with none":      "PCX 0 0\r\n" + pcx(8, 22, bait),
-	"PCX from a file":    header + "PCX 0 0 !<LOGO.PCX\r\n",
-	"PCX left out":       "PCX 0 0\r\n",
-	"file":               "! CISDFCRC16\r\n0000\r\nA.TXT\r\n00000016\r\n0000\r\n" + bait,
-	"file with LF":       "! CISDFRCRC16\n0000\nA.TXT\n0000001a\n0000\n\nabc" + bait,
-	"file with CR":       "! cisdfcrc16\r0000\rA.TXT\r00000017\r0000\r\n" + bait,
-	"file with no size":  "! CISDFCRC16\r\n0000\r\nA.TXT\r\nsize\r\n",
-	"stored":             "! DF A.FMT\r\n" + header + atrEnd + "\x1bh\r\nEND OF IT\r\n^XZ" + atrEnd + "PRINT\r\n",
-	"stored to END":      "! DF A.BAT\r\n" + atrEnd + "ABORT\r\n" + atrEnd + " end \r\n",
-	"stored bitmap":      "! DF A.FMT\r\nCG 9 1 0 0 \r\nPRINT\r\n" + bait + "PRINT\r\n",
-	"multi-line text":    header + "ML 47\r\nTEXT 4 0 10 20\r\n" + atrEnd + "PRINT\r\nCG 99 99 0 0 \r\n" + atrEnd + "ENDML\r\n",
-	"MULTILINE":          header + "MULTILINE 47\r\nTEXT 4 0 10 20" + bait + "ENDMULTILINE\r\n",
-	"2D barcodes":        header + "B QR 10 100\r\nMA," + bait + "ENDQR\r\nVBARCODE PDF-417 10 20" + bait + "ENDPDF\r\n",
-	"setvar":             `! U1 setvar "a" "^XZ` + atr + "\"\r\n",
-	"other utilities":    "! U1 S-CARDS\r\n! U1 SETLP 7 0 24\r\n!U1 SETLP\r\n! U1\r\n!\r\n",
-	"other getvars":      "! U1 getvar \"appl.names\"\r\n! U1 getvar \"appl.name\" x\r\n",
-	"ZPL":                "^XA^FO50,50^FD" + atr + "^FS^XZ",
-	"ZPL field of lines": "^XA\r\n^FO1,1\r\n^FD" + bait + "~HS" + atrEnd + "\x1bh^FS^fv" + bait + "^FS^FX" + bait + "^xz",
-	"ZPL after junk":     "\xEF\xBB\xBF${^XA^FD" + bait + "^FS^XZ",
-	"stored ZPL":         "^XA^DFR:A.ZPL^FS" + bait + "^XZ",
-	"GFB":                "^XA^FO0,0^GFB,25,25,5,^XZ" + bait,
-	"GFC":                "^XA^GFC,22,99,9," + bait + "^FS^XZ",
-	"GFA":                "^XA^GFA,999,999,9,FF!,:!^FS^XZ",
-	"DY":                 "~DYE:A.TTF,B,T,22,," + bait,
-	"DY in hex":          "~DYR:A,A,G,999,1,FF00",
-	"the SDK's ZPL":      "\x1eXA\x1eGFB\x1f22\x1f22\x1f1\x1f" + bait + "\x1eXZ\x10DYR:A\x1fC\x1fG\x1f22\x1f1\x1f" + bait,
-	"control command":    "\x10HS",
-	"with parameters":    "~SD15~HQES",
-	"changed prefixes":   "~CC+~CD;+XA+FD^XZ" + bait + "+FS+GFB;22;1;1;" + bait + "+XZ",
-	"a driver's preface": "\x10CT~~CD,~CC^~CT~\r\n^XA^FD" + bait + "^FS^XZ",
-	"form feed":          "text\r\n\f",
-	"C strings":          "^XA^XZ\x00text\r\n\x00",
-	"half a BOM":         "\xEF\xBB" + atrEnd + "\xBF" + atrEnd,
-	"not UTF-16":         "\xFF\xFF" + atrEnd,
+	"label":                  header + "TEXT 4 0 30 40 " + atrEnd + "BARCODE 128 1 1 50 0 0 " + atrEnd + "PRINT\r\n",
+	"ZPL in label text":      header + "T 4 0 0 0 ^XZ" + atrEnd + "T 4 0 0 0 \x1bh" + atrEnd + "T 4 0 0 0 ^GFB,999,1,1,\r\nPRINT\r\n",
+	"text with no label":     "TEXT 4 0 0 0 ^XZ" + atrEnd + "B 128 1 1 50 0 0 \x1bh" + atrEnd,
+	"line-print text":        "say " + atrEnd + "~ " + atrEnd + "~hello " + atrEnd + "ML 5\r\nB QR\r\n",
+	"CG":                     header + "CG 2 11 0 0 " + bait,
+	"VCG":                    "vcg 11  2\t0.5 7 " + bait,
+	"long CG":                "COMPRESSED-GRAPHICS 22 1 0 0 " + bait + "\r\nVCOMPRESSED-GRAPHICS 1 22 0 0 " + bait,
+	"CG starting blank":      "  CG 1 23 0 0  " + bait,
+	"CG as a utility":        "! U1 CG 2 11 0 0 " + bait,
+	"empty CG":               "CG 0 5 0 0 ",
+	"not CG":                 "CG 1 x 0 0 \r\nCG 9 9\r\nCGX 9 9 0 0 \r\n",
+	"PCX":                    header + "PCX 0 30\r\n" + pcx(1, 27, "\xC3\xC5"+bait+"\xC2!"),
+	"PCX after LF":           "PCX 0 0\n" + pcx(1, 22, bait),
+	"PCX after CR":           "PCX 0 0\r" + pcx(1, 22, bait),
+	"PCX with a palette":     "PCX 0 0\r\n" + pcx(8, 1, "x\x0C"+strings.Repeat("x", 768-len(bait))+bait),
+	"PCX with none":          "PCX 0 0\r\n" + pcx(8, 22, bait),
+	"PCX from a file":        header + "PCX 0 0 !<LOGO.PCX\r\n",
+	"PCX left out":           "PCX 0 0\r\n",
+	"file":                   "! CISDFCRC16\r\n0000\r\nA.TXT\r\n00000016\r\n0000\r\n" + bait,
+	"file with LF":           "! CISDFRCRC16\n0000\nA.TXT\n0000001a\n0000\n\nabc" + bait,
+	"file with CR":           "! cisdfcrc16\r0000\rA.TXT\r00000017\r0000\r\n" + bait,
+	"file with no size":      "! CISDFCRC16\r\n0000\r\nA.TXT\r\nsize\r\n",
+	"stored":                 "! DF A.FMT\r\n" + header + atrEnd + "\x1bh\r\nEND OF IT\r\n^XZ" + atrEnd + "PRINT\r\n",
+	"stored to END":          "! DF A.BAT\r\n" + atrEnd + "ABORT\r\n" + atrEnd + " end \r\n",
+	"stored bitmap":          "! DF A.FMT\r\nCG 9 1 0 0 \r\nPRINT\r\n" + bait + "PRINT\r\n",
+	"multi-line text":        header + "ML 47\r\nTEXT 4 0 10 20\r\n" + atrEnd + "PRINT\r\nCG 99 99 0 0 \r\n" + atrEnd + "ENDML\r\n",
+	"MULTILINE":              header + "MULTILINE 47\r\nTEXT 4 0 10 20" + bait + "ENDMULTILINE\r\n",
+	"2D barcodes":            header + "B QR 10 100\r\nMA," + bait + "ENDQR\r\nVBARCODE PDF-417 10 20" + bait + "ENDPDF\r\n",
+	"setvar":                 `! U1 setvar "a" "^XZ` + atr + "\"\r\n",
+	"other utilities":        "! U1 S-CARDS\r\n! U1 SETLP 7 0 24\r\n!U1 SETLP\r\n! U1\r\n!\r\n",
+	"other getvars":          "! U1 getvar \"appl.names\"\r\n! U1 getvar \"appl.name\" x\r\n",
+	"ZPL":                    "^XA^FO50,50^FD" + atr + "^FS^XZ",
+	"ZPL field of lines":     "^XA\r\n^FO1,1\r\n^FD" + bait + "~HS" + atrEnd + "\x1bh^FS^fv" + bait + "^FS^FX" + bait + "^xz",
+	"ZPL after junk":         "\xEF\xBB\xBF${^XA^FD" + bait + "^FS^XZ",
+	"stored ZPL":             "^XA^DFR:A.ZPL^FS" + bait + "^XZ",
+	"GFB":                    "^XA^FO0,0^GFB,25,25,5,^XZ" + bait,
+	"GFC":                    "^XA^GFC,22,99,9," + bait + "^FS^XZ",
+	"GFA":                    "^XA^GFA,999,999,9,FF!,:!^FS^XZ",
+	"DY":                     "~DYE:A.TTF,B,T,22,," + bait,
+	"DY in hex":              "~DYR:A,A,G,999,1,FF00",
+	"the SDK's ZPL":          "\x1eXA\x1eGFB\x1f22\x1f22\x1f1\x1f" + bait + "\x1eXZ\x10DYR:A\x1fC\x1fG\x1f22\x1f1\x1f" + bait,
+	"control command":        "\x10HS",
+	"with parameters":        "~SD15~HQES",
+	"changed prefixes":       "~CC+~CD;+XA+FD^XZ" + bait + "+FS+GFB;22;1;1;" + bait + "+XZ",
+	"a driver's preface":     "\x10CT~~CD,~CC^~CT~\r\n^XA^FD" + bait + "^FS^XZ",
+	"form feed":              "text\r\n\f",
+	"C strings":              "^XA^XZ\x00text\r\n\x00",
+	"half a BOM":             "\xEF\xBB" + atrEnd + "\xBF" + atrEnd,
+	"Aztec with ENDQR":       header + "B AZTEC 10 20" + bait + "ENDQR\r\nB QR 1 1" + bait + "ENDML\r\n",
+	"ENDQR in text":          header + "ML 47\r\nENDQR" + bait + "ENDML\r\n",
+	"file that never came":   "! CISDFCRC16\r\n0000\r\n",
+	"file named with a !":    "! CISDFCRC16\n0000\nA!.TXT\n00000016\n0000\n" + bait,
+	"ESC/POS in a label":     header + "T 4 0 0 0 \x1dv0\x00\x01\x00\x01\x01\f" + atrEnd + "\x1bV",
+	"ESC/POS after ~HS":      "~HS\x1d(k\x16\x00" + bait,
+	"ESC *":                  "\x1b*\x00\x16\x00" + bait + "text\x1b*\x21\x08\x00xx" + bait,
+	"GS v 0":                 "text\x1dv0\x00\x02\x00\x0B\x00" + bait,
+	"GS v 0, large":          "\x1dv00\x01\x01\x02\x00" + strings.Repeat("x", 514-len(bait)) + bait,
+	"GS Q 0":                 "\x1dQ0\x00\x02\x00\x0B\x00" + bait,
+	"GS *":                   "\x1d*\x01\x03xx" + bait,
+	"functions":              "\x1d(k\x16\x00" + bait + "\x1c(L\x16\x00" + bait + "\x1b(A\x16\x00" + bait + "\x1d(L\x00\x00",
+	"GS 8 L":                 "\x1d8L\x16\x00\x00\x00" + bait,
+	"GS D":                   "\x1dD0C0AB01BM\x1C\x00\x00\x00" + bait,
+	"GS k":                   "\x1dkI\x16" + bait + "\x1dk\x00" + atr + bait + "\x00",
+	"a size that reads as !": "\x1dkI" + atrEnd + strings.Repeat("x", '!'+1-len(atrEnd)),
+	"FS g 1":                 "\x1cg1\x00\x00\x00\x00\x00\x16\x00" + bait,
+	"ESC &":                  "\x1b&\x02AC\x0B" + bait + "\x00\x0B" + bait,
+	"FS q":                   "\x1cq\x02\x01\x00\x03\x00xx" + bait + "\x03\x00\x01\x00xx" + bait,
+	"FS q of no printer":     "\x1cq\x02\xFF\xFF\x03\x00",
+	"JSON":                   `{"a":["}\"` + atr + `",{"b":-1.5e3}]}`,
+	"JSON of lines":          "{}{\r\n  \"a\": \"\\u001bh" + atr + "\"\r\n}",
+	"unfinished JSON":        "{}{\"a\":\r\n",
+	"unfinished string":      "{}{\"a\r\n",
+	"a brace in text":        "{ hello }" + atrEnd + "{^XA^FD" + bait + "^XZ",
+	"not UTF-16":             "\xFF\xFF" + atrEnd,
 }
 
 func TestACommandInAJobIsDataAndOneAfterItRuns(t *testing.T) {
@@ -174,6 +207,9 @@ func TestLinesOfTheGateway(t *testing.T) {
 		{"no operation", withPrinter, "! U1 S-CARD\n", "«! U1 S-CARD»"},
 		{"unterminated", withPrinter, atrEnd + atr, ran + "«unterminated»"},
 		{"unterminated prefix", withPrinter, "! U1 S-CARD", "«unterminated»"},
+		{"CT_CLOSE needs no line end", withPrinter, atrEnd + "! u1 s-card ASCII ct_close ", ran + "«! u1 s-card ASCII ct_close »"},
+		{"but it must be whole", withPrinter, "! U1 S-CARD CT_CLOS", "«unterminated»"},
+		{"CT_DATA needs one", withPrinter, "! U1 S-CARD CT_DATA 8 00440000", "«unterminated»"},
 		{"less than that", withPrinter, "! U1 S-CAR", "! U1 S-CAR"},
 		{"between a label's lines", withPrinter, header + atrEnd + "PRINT\r\n", header + ran + "PRINT\r\n"},
 		{"after ESC h", withPrinter, "text\x1b\x1bh" + atrEnd + "\x1bH", "text\x1b«status»" + ran + "\x1bH"},
@@ -200,6 +236,9 @@ func TestLineLength(t *testing.T) {
 		assert.Equal(t, "«too long»"+ran, scanCut(withPrinter, longest+"xx\r\n"+atrEnd, size).text.String())
 		assert.Equal(t, "«too long»", scanCut(withPrinter, longest+"x", size).text.String(), "at once, and once")
 	}
+	for indent := scard.MaxLine - len(atr); indent <= scard.MaxLine; indent++ {
+		assert.NotContains(t, scanCut(withPrinter, strings.Repeat(" ", indent)+atrEnd, 1<<20).text.String(), "CT_ATR\r", "it reached the printer")
+	}
 	script := wide(binary.LittleEndian, longest+"\n")
 	assert.Equal(t, "«"+longest+"»", scanCut(withPrinter, script, 1<<20).text.String())
 }
@@ -209,6 +248,7 @@ func TestNoInputCostsMemory(t *testing.T) {
 	for _, start := range []string{
 		atr, `! U1 getvar "`, "CG 99999999999999999999999999999999 99999999999 0 0 ", "^XA^GFB,99999999999999999999999,1,1,",
 		"~DYR:A,B,G,99999999999999999999999,,", "! CISDFCRC16\n0\nA\nFFFFFFFFFFFFFFFFFFFF\n0\n", "PCX 0 0\n" + pcx(1, 0xFFFF, ""),
+		`{}{"`, "\x1d8L\xFF\xFF\xFF\x00", "\x1dk\x04",
 	} {
 		s := NewScanner(Options{}, func(Token) {})
 		s.Scan([]byte(start))
@@ -227,6 +267,7 @@ func TestProgress(t *testing.T) {
 		header: Open, header + "PRINT": Open, header + "PRINT\r": Done, header + "B 1\nABORT\n": Done, "! U\n": Open,
 		"^XA^FD": Open, "^XA^XZ": Done, "hello": Text, "hello\n": Text, "hello\n^XA^XZ\n": Done, "hello\n\x1bh": Done,
 		"hello\n! U1 SETLP 1\n": Text, "hello\n! U1 getvar \"a\"\n": Done, "! U1 setvar\n": Done, "~HS": Done, "~DGA,1,1,F": Text,
+		"\x1b@": Text, "\x1d(k\x02\x00x": Open, "\x1d(k\x01\x00x": Text, `{}{"a`: Open, "hello\n{}{}": Done,
 		"CG 1 2 0 0 x": Open, "! DF A\n": Open, "! CISDFCRC16\n0\nA\n1\n0\n": Open, "! CISDFCRC16\n0\nA\n1\n0\nx": Done,
 	} {
 		assert.Equal(t, want, scanCut(withPrinter, in, 1).progress, "%q", in)
@@ -236,7 +277,7 @@ func TestProgress(t *testing.T) {
 func TestOnlyAPossiblePrefixIsHeldBack(t *testing.T) {
 	for in, held := range map[string]string{
 		"^XA^FDhello": "", "hello": "", "! 0": "", "! U1 SE": "", "CG 9 9 0 0 !": "", "hello!": "",
-		"hello\n! U1 S-": "! U1 S-", "^XA^XZ\x1b": "\x1b", "\xFF": "\xFF",
+		"hello\n! U1 S-": "! U1 S-", "^XA^XZ\x1b": "\x1b", `! U1 getvar "d`: `! U1 getvar "d`, `{}{"a`: `{}{"a`, "\xFF": "\xFF",
 	} {
 		r := newTranscript(withPrinter)
 		r.send(in)
@@ -267,7 +308,7 @@ func TestTypingSlowly(t *testing.T) {
 func TestSilence(t *testing.T) {
 	tests := []struct {
 		before, after, want string
-		cut                 bool
+		wasCutShort         bool
 	}{
 		{"CG 99 99 0 0 xx", atrEnd, "CG 99 99 0 0 xx" + ran, true},
 		{"! DF A\r\n", atrEnd, "! DF A\r\n" + ran, true},
@@ -282,7 +323,7 @@ func TestSilence(t *testing.T) {
 	for _, tt := range tests {
 		r := newTranscript(withPrinter)
 		r.send(tt.before)
-		assert.Equal(t, tt.cut, r.Silence(), "%q", tt.before)
+		assert.Equal(t, tt.wasCutShort, r.Silence(), "%q", tt.before)
 		r.send(tt.after)
 		assert.Equal(t, tt.want, r.text.String())
 	}
@@ -300,6 +341,7 @@ func TestEveryLineThatDamageTouchesIsInvalid(t *testing.T) {
 func TestShortCutsChangeNothing(t *testing.T) {
 	pieces := strings.Split("\r\n|\n|\r|\r\n|\n| |\t|!|! |! U1 |! 0 |! DF |! U|x|some text |1|2 |0 |,|\x1f|^|\x1e|~|\x10|^XA|^XZ|^xz|^FD|^FS|^F|^DF|^GB|"+
 		"^GFB,3,1,1,|^GFA,|~DY|~HS|~DG|~CC+|+|+XA|+FD|+XZ|^CC^|~CC|~CT|^CI|XZ|FD|CG 1 2 0 0 |VCG |CG|PCX 0 0|PRINT|END|ABORT|ML|MULTILINE|ENDML|B|VB|BARCODE| QR|ENDQR|"+
+		"\f|\x18|\x00|\x01|\x1c|\x1d|\x04|\x1bV|\x1b@|\x1bx|\x1b!|\x1bD|\x1dk|\x1dV|\x1d(k\x03\x00|\x1b&\x01AB|{|}|{}|{}{|\"|\\|:null|~CT{|~CC\x1d|! U1 S-CARD|"+
 		"T|TEXT|T90|VT|GETVAR|\x1b|\x1bh|"+bom+"|\xEF|"+atrEnd, "|")
 	rng := rand.New(rand.NewPCG(1, 2))
 	for range 20_000 {
@@ -309,8 +351,8 @@ func TestShortCutsChangeNothing(t *testing.T) {
 		}
 		in += bait
 		want, got := scanCut(withPrinter, in, 1), scanCut(withPrinter, in, 2+rng.IntN(len(in)))
-		if want.text.String() != got.text.String() || want.job.progress() != got.job.progress() {
-			t.Fatalf("%q\nbyte by byte: %q, %d\nin pieces: %q, %d", in, &want.text, want.job.progress(), &got.text, got.job.progress())
+		if want.summary() != got.summary() {
+			t.Fatalf("%q\nbyte by byte: %s\nin pieces: %s", in, want.summary(), got.summary())
 		}
 	}
 }
@@ -325,8 +367,7 @@ func FuzzScanner(f *testing.F) {
 	f.Fuzz(func(t *testing.T, in string, size uint8) {
 		for _, opts := range []Options{{}, withPrinter} {
 			whole, cut := scanCut(opts, in, len(in)+1), scanCut(opts, in, int(size%16)+1)
-			require.Equal(t, whole.text.String(), cut.text.String())
-			require.Equal(t, whole.job.progress(), cut.job.progress())
+			require.Equal(t, whole.summary(), cut.summary())
 		}
 		if strings.HasPrefix(in, "\xFF\xFE") || strings.HasPrefix(in, "\xFE\xFF") {
 			return

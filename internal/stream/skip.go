@@ -13,6 +13,7 @@ type role uint8
 const (
 	stopInLabel  role = 1 << iota // worth a look among a CPCL label's lines
 	stopInText                    // in line-print text
+	stopInLine                    // in a CPCL line outside a label
 	stopInFormat                  // between ^XA and ^XZ
 	startsWord                    // the start of a keyword
 	startsText                    // the start of a keyword that matters only outside a label
@@ -26,13 +27,12 @@ var pairRoles = sync.OnceValue(func() *[1 << 16]role {
 		carets   = "^\x1e"
 		prefixes = carets + "~\x10"
 		lineEnds = "\r\n"
-		openers  = "!{\x1b\xEF" + blanks + fillers
 	)
+	// What may matter at the start of a line: a line of the gateway's, a sequence,
+	// or a byte that leaves the line at its start.
+	openers := "!{\xEF" + strings.NewReplacer("\r", "", "\n", "").Replace(string(between(0, ' ')))
 	var roles [1 << 16]role
-	var anything []byte
-	for c := range 256 {
-		anything = append(anything, byte(c))
-	}
+	anything := string(between(0, 0xFF))
 	mark := func(r role, firsts, seconds string) {
 		for _, first := range []byte(firsts) {
 			for _, second := range []byte(seconds) {
@@ -49,6 +49,7 @@ var pairRoles = sync.OnceValue(func() *[1 << 16]role {
 			}
 			mark(r, anyCase(word[:1]), second)
 			mark(stops, lineEnds, anyCase(word[:1]))
+			mark(stopInText, textEnders, anyCase(word[:1]))
 		}
 	}
 	markWords(startsWord, stopInLabel|stopInText, "ABORT", "B", "BARCODE", "CG", "COMPRESSED-GRAPHICS",
@@ -56,7 +57,17 @@ var pairRoles = sync.OnceValue(func() *[1 << 16]role {
 	markWords(startsText, stopInText, "T", "TEXT", "T90", "T180", "T270", "VT")
 	markWords(startsName, 0, "CC", "CD", "CT", "DF", "GF", "XZ")
 	mark(stopInLabel|stopInText, lineEnds, openers+prefixes)
-	mark(stopInText, "\x1b", string(anything))
+	mark(stopInText, textEnders, openers+prefixes)
+	mark(stopInText, "\x1b", anything)
+	for introducer, byName := range formsByStart() {
+		for name, forms := range byName {
+			if forms != nil {
+				roles[introducer|name<<8] |= stopInText
+			}
+		}
+	}
+	mark(stopInText|stopInLine, "!", blanks+anyCase("U"))
+	mark(stopInLine, lineEnds, anything)
 	mark(stopInText, prefixes, anyCase("DGX"))
 	mark(stopInFormat, lineEnds, openers)
 	mark(stopInFormat, "~\x10", anyCase("CD"))
@@ -76,8 +87,8 @@ func (t *tracker) skip(b []byte, i int, r role) int {
 			t.noPrefixBefore = i + t.beforePrefix(b[i:])
 		}
 		end := min(t.noPrefixBefore+1, len(b))
-		if t.noPrefixBefore > i && isLineEnd(b[t.noPrefixBefore-1]) {
-			end = t.noPrefixBefore // the prefix starts a line, so the line end matters
+		if t.noPrefixBefore > i && b[t.noPrefixBefore-1] < ' ' {
+			end = t.noPrefixBefore // the prefix may start a line, so the control before it matters
 		}
 		b = b[:end]
 	}
@@ -112,6 +123,16 @@ func (t *tracker) beforePrefix(b []byte) int {
 		}
 	}
 	return len(b)
+}
+
+// isEscapeWithinText reports whether b starts with an escape of one letter and
+// then more text, which binary data is full of and which changes nothing.
+func (t *tracker) isEscapeWithinText(b []byte) bool {
+	if len(b) < 3 || b[1] <= '!' || b[1] == 'h' || t.forms[esc][b[1]] != nil {
+		return false
+	}
+	mattersAtStart := t.roles['\n'|uint16(b[2])<<8]&stopInText != 0
+	return !mattersAtStart && !t.isPrefix(b[1]) && !t.isPrefix(b[2])
 }
 
 // mayBeKeyword spares most lines the reading of their first word.

@@ -21,7 +21,7 @@ type mode uint8
 const (
 	atStart                mode = iota // of a line, or another place where a command may start
 	readingTildeParameters             // the parameters of a ZPL command such as ~HS
-	readingText                        // line-print text, in which ZPL or ESC h may begin
+	readingText                        // line-print text, in which ZPL or a sequence may begin
 	skippingLine                       // a line in which nothing has a meaning
 	readingWords                       // the words that start a CPCL line
 	readingName                        // the two letters of a ZPL command
@@ -32,6 +32,12 @@ const (
 	readingFileHead                    // the lines after ! CISDFCRC16
 	skippingPayload                    // a payload of known size
 	readingPCX
+	readingSequence   // an escape or control sequence, up to its payload
+	readingPartHeader // the size of one of a sequence's several payloads
+	skippingSequencePayload
+	skippingBarcodeText
+	readingJSON
+	readingEmbedded // what may be the words "! U1 S-CARD" in the middle of text
 )
 
 // maxSize is where sizes saturate. They are only ever counted down.
@@ -41,6 +47,7 @@ const maxSize = 1 << 62
 // only data, and where a job ends.
 type tracker struct {
 	roles          *[1 << 16]role
+	forms          *formIndex
 	noPrefixBefore int // the bytes being scanned hold no prefix of the job's choosing before this index
 
 	mode        mode
@@ -48,17 +55,20 @@ type tracker struct {
 	payloadLeft int64 // bytes still to come, or the size so far while a header is read
 	cpcl
 	zpl
-	file fileHead
-	pcx  pcxImage
+	file     fileHead
+	pcx      pcxImage
+	sequence sequence
+	json     jsonObject
+	embedded embeddedWords
 }
 
 func newTracker() tracker {
-	return tracker{roles: pairRoles(), zpl: zpl{caret: '^', tilde: '~', comma: ','}}
+	return tracker{roles: pairRoles(), forms: formsByStart(), zpl: zpl{caret: '^', tilde: '~', comma: ','}}
 }
 
 func (t *tracker) progress() Progress {
 	switch {
-	case t.inCPCL() || t.inFormat || t.inCountedData():
+	case t.inCPCL() || t.awaitsEndMark() || t.inCountedData():
 		return Open
 	case t.hasOpenText || t.mode != atStart && t.mode != readingTildeParameters:
 		return Text
@@ -68,12 +78,22 @@ func (t *tracker) progress() Progress {
 
 // inCountedData reports whether a payload or its header is being read.
 func (t *tracker) inCountedData() bool {
-	return t.mode == readingSizes || t.mode == readingFileHead || t.mode == skippingPayload || t.mode == readingPCX
+	switch t.mode {
+	case readingSizes, readingFileHead, skippingPayload, readingPCX, readingPartHeader, skippingSequencePayload:
+		return true
+	}
+	return false
 }
 
 // inTextBlock reports whether whole lines are data until an end word comes.
 func (t *tracker) inTextBlock() bool {
-	return t.inStoredFile || t.inStoredFormat || t.blockEnd != ""
+	return t.inStoredFile || t.inStoredFormat || t.block != noBlock
+}
+
+// awaitsEndMark reports whether a line of the gateway's may be taken for data
+// until an end word or an end mark comes.
+func (t *tracker) awaitsEndMark() bool {
+	return t.inTextBlock() || t.inFormat || t.mode == readingJSON || t.mode == skippingBarcodeText
 }
 
 // scan follows b to its end, or to the first place from index from on where a
@@ -116,29 +136,67 @@ func (t *tracker) scan(b []byte, from int) int {
 			i += int(n)
 		case readingPCX:
 			i = t.readPCX(b, i)
+		case readingSequence:
+			if b[i] == '!' && i >= from && t.sequence.mayGiveWay() {
+				return i
+			}
+			i += t.readSequence(b[i])
+		case readingPartHeader:
+			t.readPartHeader(b[i])
+			i++
+		case skippingSequencePayload:
+			n := min(t.payloadLeft, int64(len(b)-i))
+			t.expectSequencePayload(t.payloadLeft - n)
+			i += int(n)
+		case skippingBarcodeText:
+			i = t.skipBarcodeText(b, i)
+		case readingJSON:
+			i = t.readJSON(b, i)
+		case readingEmbedded:
+			i += t.readEmbedded(b[i])
 		}
 	}
 	return len(b)
 }
 
-// endTextBlock gives up on text that waits for an end word or an end mark.
+// endTextBlock gives up on text that waits for an end word or an end mark. The
+// label or format around it stays open.
 func (t *tracker) endTextBlock() {
-	if t.inCountedData() {
+	if !t.awaitsEndMark() || t.inCountedData() {
 		return
 	}
-	if t.inTextBlock() || t.mode == readingField {
-		t.inStoredFile, t.inStoredFormat, t.blockEnd = false, false, ""
+	t.inLabel = t.inLabel && !t.inStoredFile // a stored file's header opens no label
+	t.inStoredFile, t.inStoredFormat, t.block = false, false, noBlock
+	if !t.mayBeBeforePayload() {
 		t.mode = atStart
 	}
 }
 
+// mayBeBeforePayload reports whether a command that may have a payload is half read.
+func (t *tracker) mayBeBeforePayload() bool {
+	return t.mode == readingName || t.mode == readingWords && (t.want == wantGraphics || t.want == wantPosition)
+}
+
+// passLine notes that a line of the gateway's stood where scan stopped.
+func (t *tracker) passLine() {
+	if t.mode == readingSequence {
+		t.endSequence()
+	}
+	t.afterTildeCommand = false
+}
+
 // mayBeOurs reports whether a line of the gateway's may start with b.
 func (t *tracker) mayBeOurs(b []byte) bool {
-	switch c := b[0]; {
-	case c != '!' && c != '{' && c != esc && c != bom[0] && !isBlank(c), isLabelHeader(b):
-		return false
+	var mayStart bool
+	switch b[0] {
+	case esc:
+		mayStart = len(b) == 1 || b[1] == 'h'
+	case '!':
+		mayStart = !isLabelHeader(b)
+	case '{', bom[0], ' ', '\t':
+		mayStart = true
 	}
-	return !t.inTextBlock()
+	return mayStart && !t.inTextBlock()
 }
 
 func isLabelHeader(b []byte) bool { return len(b) > 3 && string(b[:4]) == "! 0 " }
@@ -146,11 +204,18 @@ func isLabelHeader(b []byte) bool { return len(b) > 3 && string(b[:4]) == "! 0 "
 // startLine looks at the first byte of a line, and returns 1 if it took it.
 func (t *tracker) startLine(b []byte, i int) int {
 	switch c := b[i]; {
-	case isLineEnd(c) || isBlank(c) || isFiller(c):
+	case isLineEnd(c) || isBlank(c):
 		t.afterTildeCommand = false
-	case t.isPrefix(c) && !t.inStoredFile && t.blockEnd == "":
+	case t.isPrefix(c) && !t.inStoredFile && t.block == noBlock:
 		t.startName(c, true)
-	case c == '!' && t.blockEnd == "" && !t.inStoredFormat:
+	case isIntroducer(c) && !t.inTextBlock():
+		t.startSequence(c)
+	case c < ' ' && c != esc: // it prints nothing, so the line is still at its start
+		t.afterTildeCommand = false
+	case c == '{' && !t.inCPCL() && !t.inFormat:
+		t.mode, t.json = readingJSON, jsonObject{}
+		return 0
+	case c == '!' && t.block == noBlock && !t.inStoredFormat:
 		if isLabelHeader(b[i:]) { // a short cut for the usual form
 			t.startLabel()
 		} else {
@@ -182,14 +247,20 @@ func (t *tracker) continueLine() {
 // readText passes over line-print text, and any ordinary lines after it.
 func (t *tracker) readText(b []byte, i int) int {
 	i = t.skip(b, i, stopInText)
+	for b[i] == esc && t.isEscapeWithinText(b[i:]) {
+		i = t.skip(b, i+2, stopInText)
+	}
 	switch {
-	case isLineEnd(b[i]):
+	case isLineEnd(b[i]) || endsText(b[i]):
 		t.mode, t.afterTildeCommand = atStart, false
-	case b[i] == esc:
+	case isIntroducer(b[i]):
 		t.mode = atStart
 		return i
 	case t.isPrefix(b[i]):
 		t.startName(b[i], false)
+	case b[i] == '!':
+		t.startEmbedded()
+		return i
 	}
 	return i + 1
 }
@@ -199,7 +270,11 @@ func (t *tracker) skipLine(b []byte, i int) int {
 	if t.inCPCL() {
 		i = t.skip(b, i, stopInLabel)
 	} else {
-		i = min(lineEnd(b, i), len(b)-1)
+		i = t.skip(b, i, stopInLine)
+		if b[i] == '!' {
+			t.startEmbedded()
+			return i
+		}
 	}
 	if isLineEnd(b[i]) {
 		t.mode, t.afterTildeCommand = atStart, false

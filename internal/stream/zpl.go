@@ -18,7 +18,8 @@ type zpl struct {
 	afterTildeCommand bool // the line has had a ~ command outside a format
 	hasNoParameter    bool // nothing has followed that command's name
 
-	isCaretCommand bool // the command being read starts with ^ and not ~
+	prefix         byte // of the command being read
+	isCaretCommand bool // that is ^ and not ~
 	isFirstInLine  bool // no text came before it
 	name           zplName
 	lettersRead    int
@@ -37,12 +38,16 @@ func (z *zpl) isPrefix(c byte) bool {
 
 func (t *tracker) startName(prefix byte, isFirstInLine bool) {
 	t.mode, t.lettersRead, t.isFirstInLine = readingName, 0, isFirstInLine
-	t.isCaretCommand = t.isCaret(prefix)
+	t.prefix, t.isCaretCommand = prefix, t.isCaret(prefix)
 }
 
 // readName returns 1 if it took c.
 func (t *tracker) readName(c byte) int {
-	if c <= ' ' || t.isPrefix(c) {
+	if t.startsRealTimeCommand(c) {
+		t.startSequence(dle)
+		return 0
+	}
+	if c <= '!' || t.isPrefix(c) {
 		t.continueLine()
 		return 0
 	}
@@ -52,6 +57,11 @@ func (t *tracker) readName(c byte) int {
 		t.command()
 	}
 	return 1
+}
+
+// startsRealTimeCommand tells the DLE of ESC/POS from the same byte in place of ~.
+func (t *tracker) startsRealTimeCommand(c byte) bool {
+	return t.prefix == dle && t.lettersRead == 0 && !t.inFormat && t.forms[dle][c] != nil
 }
 
 func (t *tracker) command() {
@@ -152,7 +162,7 @@ func (t *tracker) readTildeParameters(b []byte, i int) int {
 			t.afterTildeCommand = false
 			t.continueLine()
 			return i
-		case c == '!' || c == '{' || c == esc || c == bom[0] || isBlank(c) || isLineEnd(c) || t.isPrefix(c):
+		case c <= '!' && c != sdkComma || c == '{' || c == bom[0] || t.isPrefix(c):
 			t.mode = atStart
 			return i
 		}
