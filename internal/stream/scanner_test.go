@@ -341,7 +341,7 @@ func TestEveryLineThatDamageTouchesIsInvalid(t *testing.T) {
 func TestShortCutsChangeNothing(t *testing.T) {
 	pieces := strings.Split("\r\n|\n|\r|\r\n|\n| |\t|!|! |! U1 |! 0 |! DF |! U|x|some text |1|2 |0 |,|\x1f|^|\x1e|~|\x10|^XA|^XZ|^xz|^FD|^FS|^F|^DF|^GB|"+
 		"^GFB,3,1,1,|^GFA,|~DY|~HS|~DG|~CC+|+|+XA|+FD|+XZ|^CC^|~CC|~CT|^CI|XZ|FD|CG 1 2 0 0 |VCG |CG|PCX 0 0|PRINT|END|ABORT|ML|MULTILINE|ENDML|B|VB|BARCODE| QR|ENDQR|"+
-		"\f|\x18|\x00|\x01|\x1c|\x1d|\x04|\x1bV|\x1b@|\x1bx|\x1b!|\x1bD|\x1dk|\x1dV|\x1d(k\x03\x00|\x1b&\x01AB|{|}|{}|{}{|\"|\\|:null|~CT{|~CC\x1d|! U1 S-CARD|"+
+		"\f|\x18|\x00|\x01|\x1c|\x1d|\x04|\x1bV|\x1b@|\x1bx|\x1b!|\x1bD|\x1dk|\x1dV|\x1d(k\x03\x00|\x1b&\x01AB|{|}|{}|{}{|\"|\\|:null|~CT{|~CT\x1b|~CC\x1d|! U1 S-CARD|"+
 		"T|TEXT|T90|VT|GETVAR|\x1b|\x1bh|"+bom+"|\xEF|"+atrEnd, "|")
 	rng := rand.New(rand.NewPCG(1, 2))
 	for range 20_000 {

@@ -110,19 +110,32 @@ func (t *tracker) skip(b []byte, i int, r role) int {
 	return i
 }
 
-// beforePrefix counts bytes that are surely none of the ZPL prefixes that a job
-// has chosen, which pairRoles does not know.
+// beforePrefix counts bytes in which none of the ZPL prefixes that a job has
+// chosen, which pairRoles does not know, needs a look.
 func (t *tracker) beforePrefix(b []byte) int {
-	b = b[:min(len(b), 512)] // or a prefix that is never used would be sought again and again
-	for i, prefix := range [...]byte{t.caret, t.tilde} {
-		if prefix == "^~"[i] {
-			continue
-		}
-		if at := bytes.IndexByte(b, prefix); at >= 0 {
-			b = b[:at]
-		}
+	b = b[:min(len(b), 1024)] // or a prefix that is never used would be sought again and again
+	if t.caret != '^' {
+		b = b[:t.indexPrefix(b, t.caret)]
+	}
+	if t.tilde != '~' {
+		b = b[:t.indexPrefix(b, t.tilde)]
 	}
 	return len(b)
+}
+
+// indexPrefix returns the first place where skip would stop if prefix were ^, or len(b).
+func (t *tracker) indexPrefix(b []byte, prefix byte) int {
+	for i := 0; ; i++ {
+		n := bytes.IndexByte(b[i:], prefix)
+		if n < 0 {
+			return len(b)
+		}
+		i += n
+		mayStartLine := i > 0 && b[i-1] < ' '
+		if prefix < ' ' || mayStartLine || i+1 == len(b) || t.roles['^'|uint16(b[i+1])<<8] != 0 {
+			return i
+		}
+	}
 }
 
 // isEscapeWithinText reports whether b starts with an escape of one letter and
@@ -132,7 +145,7 @@ func (t *tracker) isEscapeWithinText(b []byte) bool {
 		return false
 	}
 	mattersAtStart := t.roles['\n'|uint16(b[2])<<8]&stopInText != 0
-	return !mattersAtStart && !t.isPrefix(b[1]) && !t.isPrefix(b[2])
+	return !mattersAtStart && !t.isPrefix(b[0]) && !t.isPrefix(b[1]) && !t.isPrefix(b[2])
 }
 
 // mayBeKeyword spares most lines the reading of their first word.
