@@ -22,6 +22,9 @@ func check(cfg Config, top entry, entries []entry) error {
 	if cfg.MetricsListen != "" {
 		taken.listeners = append(taken.listeners, listener{cfg.MetricsListen, top.origin("metrics-listen")})
 	}
+	if host, _ := cfg.DiscoveryListen.split(); strings.Contains(host, ":") {
+		errs = append(errs, top.errorf("discovery-listen", "%s is an IPv6 address, and apps search over IPv4 only; use :4201", cfg.DiscoveryListen))
+	}
 	for i := range entries {
 		e := &entries[i]
 		errs = append(errs, e.checkTLS(), e.checkAccess(), taken.addName(e), taken.addListeners(e), taken.addDevices(e))

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"net"
 	"slices"
 	"strings"
 	"time"
@@ -50,7 +49,8 @@ func newDoctorCommand() *cobra.Command {
 		Long: `Check the settings and the reader, and say what to do next.
 
 It takes the same settings as serve, so run it while the gateway is stopped. It
-resets the card, and opens only the ports that the settings name.`,
+resets the card, asks the printer for its language, and opens only
+the ports that the settings name.`,
 		Example: `  scardgw doctor --reader towitoko:/dev/ttyUSB0
   scardgw doctor --config /etc/scardgw/scardgw.yaml`,
 		Args:              noSettingsAsArgs,
@@ -93,6 +93,7 @@ func (d *doctor) examine(cmd *cobra.Command) error {
 	if cfg.MetricsListen != "" {
 		d.checkAddress("metrics-listen", cfg.MetricsListen)
 	}
+	d.checkDiscovery(cfg)
 	if slices.ContainsFunc(d.findings, func(f finding) bool { return f.Verdict == verdictFail }) {
 		return errors.New("a check failed")
 	}
@@ -174,17 +175,13 @@ func portAdvice(err error, otherwise string) string {
 	return otherwise
 }
 
-// checkConnections opens the ways to a reader and its printer, and sends nothing.
+// checkConnections opens the ways to a reader and its printer.
 func (d *doctor) checkConnections(ctx context.Context, r config.Reader) {
 	for _, addr := range r.Listen {
 		d.checkAddress("listen", addr)
 	}
-	d.checkPort("serial", r.Serial, "")
-	d.checkPort("printer", r.Printer.Serial, flows[r.Printer.Flow])
-	if addr := string(r.Printer.Address); addr != "" {
-		conn, err := (&net.Dialer{Timeout: doctorStepTimeout}).DialContext(ctx, "tcp", addr)
-		d.reportOpening("printer", addr+" accepts connections", conn, err, "check that the printer is on, and its address")
-	}
+	d.checkSerial(r.Serial)
+	d.checkPrinter(ctx, r)
 }
 
 func (d *doctor) checkAddress(flag string, addr config.Address) {
@@ -192,16 +189,12 @@ func (d *doctor) checkAddress(flag string, addr config.Address) {
 	d.reportOpening(flag, string(addr)+" is free", l, err, "")
 }
 
-func (d *doctor) checkPort(flag string, p config.SerialPort, flow serialport.Flow) {
+func (d *doctor) checkSerial(p config.SerialPort) {
 	if p.Device == "" {
 		return
 	}
 	port, err := serialport.Open(p.Device, p.Mode)
-	if err == nil {
-		defer port.Close()
-		err = port.SetFlow(flow)
-	}
-	d.reportOpening(flag, p.Device+" opens", port, err, portAdvice(err, "check the port's rate, framing and flow control"))
+	d.reportOpening("serial", p.Device+" opens", port, err, portAdvice(err, "check the port's rate and framing"))
 }
 
 func (d *doctor) reportOpening(check, detail string, opened io.Closer, err error, next string) {

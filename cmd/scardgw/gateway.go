@@ -56,6 +56,7 @@ type gateway struct {
 	limit    *server.Limit
 
 	listeners map[string][]net.Listener // by reader name
+	discovery *net.UDPConn              // nil if it is off
 	printers  map[config.Printer]*printer.Printer
 	engines   []*engine.Engine
 	pages     []*status.Reader
@@ -93,6 +94,9 @@ func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log 
 		page := status.Config{Version: buildVersion(), Metrics: g.registry.Handler(), Readers: g.pages}
 		jobs = append(jobs, func(ctx context.Context) error { return status.Serve(ctx, metricsListener, page, log) })
 	}
+	if g.discovery != nil {
+		jobs = append(jobs, g.serveDiscovery)
+	}
 	ready(g.isStuck)
 	return runTogether(ctx, jobs)
 }
@@ -106,6 +110,10 @@ func (g *gateway) bind() (metricsListener net.Listener, err error) {
 			}
 			g.listeners[r.Name] = append(g.listeners[r.Name], l)
 		}
+	}
+	g.discovery, err = bindDiscovery(g.cfg.DiscoveryListen)
+	if err != nil {
+		return nil, err
 	}
 	if g.cfg.MetricsListen == "" {
 		return nil, nil
@@ -176,6 +184,9 @@ func (g *gateway) close() {
 		for _, l := range listeners {
 			_ = l.Close() // open only after a failed start
 		}
+	}
+	if g.discovery != nil {
+		_ = g.discovery.Close()
 	}
 	for _, e := range g.engines {
 		closing.Go(func() {
