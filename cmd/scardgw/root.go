@@ -22,6 +22,7 @@ func newRootCommand() *cobra.Command {
 	root.SetVersionTemplate("scardgw {{.Version}}\n")
 	root.AddCommand(
 		newServeCommand(),
+		newServiceCommand(),
 		newSimCommand(),
 		newDoctorCommand(),
 		newATRCommand(),

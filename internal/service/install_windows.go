@@ -70,7 +70,7 @@ func register(ctx context.Context, m *mgr.Mgr, commandLine string) (*mgr.Service
 	}
 	s, err := m.OpenService(Name)
 	if errors.Is(err, windows.ERROR_SERVICE_DOES_NOT_EXIST) {
-		s, err = m.CreateService(Name, commandLine, config)
+		s, err = m.CreateService(Name, Name, config) // UpdateConfig sets the command line
 	}
 	if err != nil {
 		return nil, err
@@ -81,7 +81,8 @@ func register(ctx context.Context, m *mgr.Mgr, commandLine string) (*mgr.Service
 		config.SidType = windows.SERVICE_SID_TYPE_UNRESTRICTED
 		err = s.UpdateConfig(config)
 	}
-	if err != nil {
+	// Wine has no such identities, and says so after it has changed the rest.
+	if err != nil && !errors.Is(err, windows.ERROR_INVALID_LEVEL) {
 		_ = s.Close()
 		return nil, err
 	}

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"log/slog"
 	"os"
+	"regexp"
+	"strings"
 	"sync"
 	"time"
 
@@ -20,8 +22,20 @@ const stuckLimit = 30 * time.Second
 // EventLog is Windows' Application log.
 type EventLog struct{ log *eventlog.Log }
 
-// Write adds an entry. There is nowhere to report a failure.
-func (e EventLog) Write(level slog.Level, line string) {
+var levelField = regexp.MustCompile(`level"?[=:]"?(\w+)`)
+
+// Write takes one record from slog's text or JSON handler.
+func (e EventLog) Write(record []byte) (int, error) {
+	var level slog.Level
+	if match := levelField.FindSubmatch(record); match != nil {
+		_ = level.UnmarshalText(match[1]) // else it is information
+	}
+	e.add(level, strings.TrimSpace(string(record)))
+	return len(record), nil
+}
+
+// add has nowhere to report a failure.
+func (e EventLog) add(level slog.Level, line string) {
 	const eventID = 1 // its text is just the line
 	switch {
 	case level >= slog.LevelError:
@@ -82,13 +96,13 @@ func (m *windowsManager) Execute(_ []string, requests <-chan svc.ChangeRequest, 
 	if shouldRetry && ctx.Err() == nil {
 		m.crash(err.Error())
 	}
-	m.events.Write(slog.LevelError, err.Error())
+	m.events.add(slog.LevelError, err.Error())
 	return true, 1
 }
 
 // crash ends the process without a word to Windows, which restarts only such a service.
 func (m *windowsManager) crash(cause string) {
-	m.events.Write(slog.LevelError, cause)
+	m.events.add(slog.LevelError, cause)
 	os.Exit(1)
 }
 

@@ -57,7 +57,8 @@ func (t Target) build() (string, error) {
 	if system == "windows" {
 		path += ".exe"
 	}
-	build := exec.Command("go", "build", "-buildvcs=false", "-tags", t.Tags, "-o", path, "scardgw/cmd/scardgw")
+	// With the flags of a release, the two share their compiled packages.
+	build := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-tags", t.Tags, "-o", path, "scardgw/cmd/scardgw")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS="+system, "GOARCH="+arch, "GOARM=6")
 	if out, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building the program: %w\n%s", err, out)

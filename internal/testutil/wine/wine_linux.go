@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -28,8 +29,9 @@ var (
 
 // Prefix is a fresh Windows installation whose services are running.
 type Prefix struct {
-	Dir string
-	env []string
+	Dir       string
+	env       []string
+	eventFile string
 }
 
 // NewPrefix makes a prefix that lasts as long as the test. That takes about 15
@@ -39,16 +41,20 @@ func NewPrefix(t *testing.T) *Prefix {
 	dir := t.TempDir()
 	preload := filepath.Join(dir, "ptyparity.so")
 	compile(t, "gcc", parityShim, preload)
-	p := &Prefix{Dir: filepath.Join(dir, "prefix")}
+	p := &Prefix{Dir: filepath.Join(dir, "prefix"), eventFile: filepath.Join(dir, "events")}
 	require.NoError(t, os.Mkdir(p.Dir, 0o700))
 	p.env = []string{
 		"WINEPREFIX=" + p.Dir, "WINESERVER=" + server, "LD_PRELOAD=" + preload, "TMPDIR=" + dir,
 		"WINEDEBUG=-all", "WINEDLLOVERRIDES=mscoree,mshtml,winemenubuilder.exe=", "DISPLAY=", "LC_ALL=C.UTF-8",
 	}
-	// The daemons inherit the output of whatever starts them, so that is no pipe.
+	// Services inherit the output of whatever starts Wine, and Wine's event log
+	// only prints there.
+	events, err := os.Create(p.eventFile)
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = events.Close() })
 	run := func(name string, args ...string) error {
 		cmd := exec.Command(name, args...)
-		cmd.Env = append(os.Environ(), p.env...)
+		cmd.Env, cmd.Stderr = slices.Concat(os.Environ(), p.env, []string{"WINEDEBUG=-all,+eventlog"}), events
 		return cmd.Run()
 	}
 	require.NoError(t, run(server, "--persistent"))
@@ -71,12 +77,20 @@ func (p *Prefix) System32(name string) string {
 
 // Program returns a Windows program: a path, or one of Wine's own, such as "sc".
 func (p *Prefix) Program(path string) program.Program {
-	return program.Program{Path: path, Launcher: []string{loader}, Env: p.env[:len(p.env):len(p.env)]}
+	return program.Program{Path: path, Launcher: []string{loader}, Env: slices.Clone(p.env)}
 }
 
 // Gateway returns scardgw, built for Windows.
 func (p *Prefix) Gateway(tb testing.TB) program.Program {
 	return p.Program(program.Target{OS: "windows", Arch: "amd64"}.Build(tb).Path)
+}
+
+// Events returns what services have written to the event log. Each line has the
+// class of its entry, which is trace, warn or err, before ":eventlog:".
+func (p *Prefix) Events(tb testing.TB) string {
+	text, err := os.ReadFile(p.eventFile)
+	require.NoError(tb, err)
+	return string(text)
 }
 
 // LinkPort makes a device the serial port of that name, such as COM10.

@@ -1,7 +1,7 @@
 /* A pseudo-terminal drops the parity bit from its settings, and Debian's C
  * library reports that as EINVAL after it has applied all the others. Preloaded
  * into Wine, this lets a Windows program ask for parity on a pseudo-terminal.
- * It also stands for an adapter that cannot do the rate in $REFUSED_SPEED. */
+ * With $ONLY_9600 set, it stands for an adapter that refuses every higher rate. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -10,8 +10,7 @@
 
 int tcsetattr(int fd, int when, const struct termios *settings)
 {
-	const char *refused = getenv("REFUSED_SPEED");
-	if (refused && cfgetospeed(settings) == (speed_t)atoi(refused)) {
+	if (getenv("ONLY_9600") && cfgetospeed(settings) > B9600) {
 		errno = EINVAL;
 		return -1;
 	}
