@@ -18,6 +18,10 @@ const (
 	// services run under it too.
 	account = `NT AUTHORITY\LocalService`
 
+	// trialArgument marks the start by Install, whose failure is for a person to
+	// mend. Windows passes it neither at boot nor at a restart.
+	trialArgument = "trial"
+
 	restartDelay = 2 * time.Second
 	answerLimit  = 30 * time.Second
 )
@@ -112,7 +116,7 @@ func Uninstall(ctx context.Context) error {
 }
 
 func start(ctx context.Context, s *mgr.Service) error {
-	if err := s.Start(); err != nil {
+	if err := s.Start(trialArgument); err != nil {
 		return err
 	}
 	state, err := awaitEndOf(ctx, s, svc.StartPending)

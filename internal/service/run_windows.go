@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -77,7 +78,7 @@ type windowsManager struct {
 
 // Execute is [svc.Handler]. Signals mean nothing to it: Windows also sends them
 // to a service when a user signs out.
-func (m *windowsManager) Execute(_ []string, requests <-chan svc.ChangeRequest, status chan<- svc.Status) (isOwnCode bool, exitCode uint32) {
+func (m *windowsManager) Execute(args []string, requests <-chan svc.ChangeRequest, status chan<- svc.Status) (isOwnCode bool, exitCode uint32) {
 	m.status = status
 	status <- svc.Status{State: svc.StartPending}
 	ctx, stop := context.WithCancel(context.Background())
@@ -93,7 +94,8 @@ func (m *windowsManager) Execute(_ []string, requests <-chan svc.ChangeRequest, 
 	if err == nil {
 		return false, 0
 	}
-	if shouldRetry && ctx.Err() == nil {
+	hasFailedTrial := slices.Contains(args, trialArgument) && !m.wasReady()
+	if shouldRetry && ctx.Err() == nil && !hasFailedTrial {
 		m.crash(err.Error())
 	}
 	m.events.add(slog.LevelError, err.Error())
@@ -104,6 +106,12 @@ func (m *windowsManager) Execute(_ []string, requests <-chan svc.ChangeRequest, 
 func (m *windowsManager) crash(cause string) {
 	m.events.add(slog.LevelError, cause)
 	os.Exit(1)
+}
+
+func (m *windowsManager) wasReady() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.watchdog != nil
 }
 
 func (m *windowsManager) Ready() {

@@ -176,9 +176,12 @@ func (w windows) testService(t *testing.T) {
 	require.Regexp(t, "warn:eventlog:.*SIMULATED", w.prefix.Events(t))
 	require.Regexp(t, "trace:eventlog:.*listening for S-CARD", w.prefix.Events(t))
 	conn := dial(t, defaultAddr)
-	converse(t, conn, serialLine, serialReply)
-	<-started
 	converse(t, conn, serialLine, "")
+	select {
+	case <-started:
+	case <-time.After(patience):
+		t.Fatal(w.prefix.Events(t))
+	}
 	w.expect(t, 0, "removed", "service", "uninstall")
 	converse(t, conn, "", serialReply)
 	line.Inspect(func() { require.False(t, slow.Powered()) })

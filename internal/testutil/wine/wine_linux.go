@@ -54,12 +54,16 @@ func NewPrefix(t *testing.T) *Prefix {
 	t.Cleanup(func() { _ = events.Close() })
 	run := func(name string, args ...string) error {
 		cmd := exec.Command(name, args...)
-		cmd.Env, cmd.Stderr = slices.Concat(os.Environ(), p.env, []string{"WINEDEBUG=-all,+eventlog"}), events
+		cmd.Env = slices.Concat(os.Environ(), p.env, []string{"WINEDEBUG=-all,+eventlog"})
+		if name == loader {
+			cmd.Stderr = events
+		}
 		return cmd.Run()
 	}
 	require.NoError(t, run(server, "--persistent"))
 	t.Cleanup(func() { _, _ = run(server, "--kill"), run(server, "--wait") })
-	require.NoError(t, run(loader, "wineboot", "--init"))
+	// The first program boots Wine. With "wineboot" there would be two service managers.
+	require.NoError(t, run(loader, "cmd", "/c", "exit"))
 	compile(t, "x86_64-w64-mingw32-gcc", randomShim, p.System32("bcryptprimitives.dll"))
 	return p
 }
