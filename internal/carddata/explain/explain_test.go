@@ -70,6 +70,7 @@ func TestFacts(t *testing.T) {
 		{"3B 04 A2 13 10 91", "Size", "256 bytes"},
 		{"3B 04 92 23 10 91", "Size", "1024 bytes"},
 		{"3B 04 49 32 43 2E", "Bus", "I2C"},
+		{"3B 04 FF FF FF FF", "Bus", "I2C"},
 		{"3B 04 1B F4 3F 54", "Card", "memory card without a standard header, such as a phone card"},
 		{"3B 04 41 11 77 81", "Card", "processor card"},
 		{"3B 04 01 02 03 04", "Note", "a PC/SC reader also gives this ATR to a memory card that starts with 01 02 03 04"},

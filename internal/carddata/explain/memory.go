@@ -1,7 +1,6 @@
 package explain
 
 import (
-	"bytes"
 	"fmt"
 
 	"scardgw/internal/carddata"
@@ -38,22 +37,9 @@ func newMemory(header []byte) *Memory {
 	return &Memory{Bus: bus, Size: carddata.MemorySize(header[1])}
 }
 
-// A PC/SC reader must report an ATR for every card, so it makes one up.
-var (
-	// headerPrefix announces four historical bytes, which are the header.
-	headerPrefix = []byte{iso7816.TSDirect, carddata.HeaderSize}
-	// storagePrefix is from PC/SC part 3. A byte for the card's standard follows.
-	storagePrefix = []byte{0x3B, 0x8F, 0x80, 0x01, 0x80, 0x4F, 0x0C, 0xA0, 0x00, 0x00, 0x03, 0x06}
-	storageBuses  = map[byte]string{0x0D: i2cBus, 0x0E: i2cBus, 0x0F: twoWireBus, 0x10: threeWireBus}
-)
-
-// WrapHeader returns the ATR that PC/SC readers make of a memory card's header.
-func WrapHeader(header []byte) []byte { return append(bytes.Clone(headerPrefix), header...) }
-
-// WrappedHeader undoes [WrapHeader]. A few processor cards have such an ATR too.
-func WrappedHeader(raw []byte) (header []byte, ok bool) {
-	header, ok = bytes.CutPrefix(raw, headerPrefix)
-	return header, ok && len(header) == carddata.HeaderSize
+var storageBuses = map[carddata.Standard]string{
+	carddata.StandardI2C: i2cBus, carddata.StandardLargeI2C: i2cBus,
+	carddata.StandardTwoWire: twoWireBus, carddata.StandardThreeWire: threeWireBus,
 }
 
 // behindPCSC returns the memory card for which a PC/SC reader has made up raw, or
@@ -61,18 +47,19 @@ func WrappedHeader(raw []byte) (header []byte, ok bool) {
 func behindPCSC(raw []byte) (card *Memory, note string) {
 	const (
 		madeUp         = "a PC/SC reader makes this ATR up for a memory card"
-		standardLayout = 0x10 // H3
+		standardLayout = 0x10               // H3
+		idleLine       = "\xFF\xFF\xFF\xFF" // an I2C card does not answer a reset
 	)
-	if rest, ok := bytes.CutPrefix(raw, storagePrefix); ok && len(rest) > 0 {
-		if bus := storageBuses[rest[0]]; bus != "" {
+	if standard, ok := carddata.StorageStandard(raw); ok {
+		if bus := storageBuses[standard]; bus != "" {
 			return &Memory{Bus: bus}, madeUp
 		}
 		return nil, "a PC/SC reader makes this ATR up for a contactless storage card, such as a MIFARE Classic"
 	}
-	switch header, ok := WrappedHeader(raw); {
+	switch header, ok := carddata.WrappedHeader(raw); {
 	case !ok:
 		return nil, ""
-	case string(header) == "I2C.":
+	case string(header) == carddata.I2CHeader, string(header) == idleLine:
 		return &Memory{Bus: i2cBus}, madeUp
 	case header[2] == standardLayout && header[0] >= 0x80, carddata.IsPhoneCard(header):
 		return newMemory(header), madeUp

@@ -19,6 +19,7 @@ import (
 	"net"
 	"time"
 
+	"scardgw/internal/carddata"
 	"scardgw/internal/carddata/explain"
 	"scardgw/internal/cli/remote"
 	"scardgw/scard"
@@ -160,7 +161,7 @@ func (b *Bridge) answer(ctx context.Context, reader vpcd, request []byte) error 
 // offeredATR is the card's answer in a form that pcscd accepts.
 func offeredATR(atr []byte) []byte {
 	if explain.IsHeader(atr) {
-		return explain.WrapHeader(atr)
+		return carddata.WrapHeader(atr)
 	}
 	return atr
 }

@@ -70,7 +70,7 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 		case reply.Status == swEndReached, reply.Status == swOutside && len(memory) > 0:
 			return append(memory, reply.Data...), nil
 		case reply.Status == swNoClass, reply.Status == swNoInstruction:
-			return nil, fmt.Errorf("%w\nof the PC/SC readers, only ACS and HID Omnikey ones can read a memory card", err)
+			return nil, fmt.Errorf("%w\nthe PC/SC reader cannot read this card; ACS and HID Omnikey readers can read SLE and I2C cards", err)
 		case err != nil:
 			return nil, fmt.Errorf("reading at offset 0x%02X: %w", len(memory), err)
 		case reply.Status != swOK || len(reply.Data) != chunk:
@@ -94,7 +94,7 @@ type expectation struct {
 
 func expect(atr []byte) (expectation, error) {
 	card, err := explain.ATR(atr)
-	wrapped, isWrapped := explain.WrappedHeader(atr)
+	wrapped, isWrapped := carddata.WrappedHeader(atr)
 	switch {
 	case card.Memory != nil:
 		return expectation{size: min(max(card.Memory.Size, carddata.PhoneCardSize), maxSize)}, nil
