@@ -76,3 +76,11 @@ groups:
         annotations:
           summary: Print jobs were lost for reader {{ $labels.reader }} on {{ $labels.instance }}.
           description: The log names each client and cause. The gateway does not send a job again.
+
+      - alert: ScardCertificateExpiring
+        expr: (scard_tls_certificate_expiry_timestamp_seconds > 0) - time() < 14 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: A TLS certificate of reader {{ $labels.reader }} on {{ $labels.instance }} expires within 14 days, or has.
+          description: The log names the file. The gateway reads a renewed one by itself.

@@ -127,3 +127,18 @@ tests:
             exp_annotations:
               summary: Print jobs were lost for reader desk on gw2.
               description: The log names each client and cause. The gateway does not send a job again.
+
+  - name: one certificate runs out, and one reader has none
+    interval: 1m
+    input_series:
+      - {series: 'scard_tls_certificate_expiry_timestamp_seconds{instance="gw1", reader="desk"}', values: 1209900x10}
+      - {series: 'scard_tls_certificate_expiry_timestamp_seconds{instance="gw1", reader="gate"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: ScardCertificateExpiring, eval_time: 4m}
+      - alertname: ScardCertificateExpiring
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: gw1, reader: desk}
+            exp_annotations:
+              summary: A TLS certificate of reader desk on gw1 expires within 14 days, or has.
+              description: The log names the file. The gateway reads a renewed one by itself.

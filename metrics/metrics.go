@@ -62,7 +62,7 @@ type Reader struct {
 	operations map[scard.Op]operation
 	refusals   *prometheus.CounterVec
 
-	connections, queued                 prometheus.Gauge
+	connections, queued, expiry         prometheus.Gauge
 	forwarded, dropped, printerFailures prometheus.Counter
 	lostJobs, linesAsText               prometheus.Counter
 }
@@ -92,9 +92,12 @@ func (r *Registry) Reader(name string, state func() (readerUp, cardPresent bool)
 		forwarded:       counter("scard_printer_forwarded_bytes_total", "Bytes passed on to the printer.").WithLabelValues(),
 		dropped:         counter("scard_dropped_bytes_total", "Bytes for a printer that were dropped because none is configured.").WithLabelValues(),
 		printerFailures: counter("scard_printer_failures_total", "Times that the printer could not be reached or dropped the link.").WithLabelValues(),
-		queued:          with.NewGauge(prometheus.GaugeOpts{Name: "scard_printer_queued_bytes", Help: "Bytes that wait for the printer."}),
-		lostJobs:        counter("scard_printer_lost_jobs_total", "Print jobs that may not have reached the printer, and are not tried again.").WithLabelValues(),
-		linesAsText:     counter("scard_lines_taken_as_text_total", "S-CARD lines that followed other text on their line, and so did not run.").WithLabelValues(),
+		expiry: with.NewGauge(prometheus.GaugeOpts{
+			Name: "scard_tls_certificate_expiry_timestamp_seconds", Help: "When the TLS certificate or the client CA expires; 0 without TLS.",
+		}),
+		queued:      with.NewGauge(prometheus.GaugeOpts{Name: "scard_printer_queued_bytes", Help: "Bytes that wait for the printer."}),
+		lostJobs:    counter("scard_printer_lost_jobs_total", "Print jobs that may not have reached the printer, and are not tried again.").WithLabelValues(),
+		linesAsText: counter("scard_lines_taken_as_text_total", "S-CARD lines that followed other text on their line, and so did not run.").WithLabelValues(),
 	}
 	for _, code := range scard.Codes() {
 		m.errors.WithLabelValues(code.String())
@@ -165,3 +168,6 @@ func (m *Reader) JobsLost(jobs int) { m.lostJobs.Add(float64(jobs)) }
 
 // LineTakenAsText counts an S-CARD line that was print data.
 func (m *Reader) LineTakenAsText() { m.linesAsText.Inc() }
+
+// CertificateExpires sets when the listeners' TLS files stop working.
+func (m *Reader) CertificateExpires(at time.Time) { m.expiry.Set(float64(at.Unix())) }

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -14,7 +13,9 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
+	"scardgw/internal/logging"
 	"scardgw/internal/oserr"
+	"scardgw/internal/pemfile"
 	"scardgw/internal/printer"
 	"scardgw/internal/reader"
 	"scardgw/internal/serialport"
@@ -27,7 +28,7 @@ import (
 type readerPlan struct {
 	config.Reader
 	open reader.Open
-	tls  *tls.Config
+	tls  *pemfile.Server // nil without TLS
 }
 
 // planReaders makes the checks that need a driver or a file. It opens no device.
@@ -37,8 +38,9 @@ func planReaders(cfg config.Config) ([]readerPlan, error) {
 	for _, r := range cfg.Readers {
 		plan := readerPlan{Reader: r}
 		var err error
-		if plan.open, err = pool.Prepare(r); err == nil && r.TLS.CertFile != "" {
-			plan.tls, err = server.LoadTLS(r.TLS.CertFile, r.TLS.KeyFile, r.TLS.ClientCAFile)
+		plan.open, err = pool.Prepare(r)
+		if err == nil && r.TLS.CertFile != "" {
+			plan.tls, err = pemfile.LoadServer(r.TLS.CertFile, r.TLS.KeyFile, r.TLS.ClientCAFile)
 		}
 		if err := cmp.Or(err, flows[r.Printer.Flow].Check()); err != nil {
 			return nil, fmt.Errorf("the settings of reader %q: %w", r.Name, err)
@@ -67,6 +69,7 @@ type gateway struct {
 func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger, ready func(isStuck func() bool)) error {
 	// A closed log pipe must not kill the gateway in the middle of a command.
 	signal.Ignore(syscall.SIGPIPE)
+	defer logging.Flush(log)
 	limitMemory(cfg)
 	g := &gateway{
 		cfg: cfg, log: log,
@@ -85,20 +88,20 @@ func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log 
 	if cfg.LogCardData {
 		log.Warn("--log-card-data is on: traces hold card data")
 	}
-	var jobs []func(context.Context) error
+	var tasks []task
 	for _, plan := range plans {
-		jobs = append(jobs, g.addReader(plan).Serve)
+		tasks = append(tasks, g.addReader(plan)...)
 	}
 	if metricsListener != nil {
 		log.Info("serving metrics and the status page", "url", "http://"+metricsListener.Addr().String()+"/")
 		page := status.Config{Version: buildVersion(), Metrics: g.registry.Handler(), Readers: g.pages}
-		jobs = append(jobs, func(ctx context.Context) error { return status.Serve(ctx, metricsListener, page, log) })
+		tasks = append(tasks, func(ctx context.Context) error { return status.Serve(ctx, metricsListener, page, log) })
 	}
 	if g.discovery != nil {
 		jobs = append(jobs, g.serveDiscovery)
 	}
 	ready(g.isStuck)
-	return runTogether(ctx, jobs)
+	return runTogether(ctx, tasks)
 }
 
 func (g *gateway) bind() (metricsListener net.Listener, err error) {
@@ -133,7 +136,8 @@ func bindAddress(flag string, addr config.Address) (net.Listener, error) {
 	return l, nil
 }
 
-func (g *gateway) addReader(plan readerPlan) *server.Server {
+// addReader starts a reader's engine, and returns what else must run for it.
+func (g *gateway) addReader(plan readerPlan) []task {
 	log := g.log.With("reader", plan.Name)
 	if plan.Defaulted {
 		log.Warn("no reader is configured, so this gateway serves a SIMULATED card; name a real one with --reader")
@@ -148,18 +152,26 @@ func (g *gateway) addReader(plan readerPlan) *server.Server {
 	for _, l := range g.listeners[plan.Name] {
 		log.Info("listening for S-CARD lines", "addr", l.Addr().String(), "tls", plan.tls != nil)
 	}
+	counters := g.registry.Reader(plan.Name, func() (bool, bool) {
+		state := e.State()
+		return state.ReaderUp, state.CardPresent
+	})
 	s := server.New(server.Config{
-		Engine: e, Listeners: g.listeners[plan.Name], TLS: plan.tls, Allow: plan.Allow,
+		Engine: e, Listeners: g.listeners[plan.Name], TLS: plan.tls.Config(log), Allow: plan.Allow,
 		Serial:  server.SerialPort(plan.Serial),
 		Printer: g.printer(plan.Printer), PrinterRetry: plan.PrinterRetry, ApplName: plan.ApplName,
 		Limit: g.limit, Observe: page.Record, Logger: log,
-		Metrics: g.registry.Reader(plan.Name, func() (bool, bool) {
-			state := e.State()
-			return state.ReaderUp, state.CardPresent
-		}),
+		Metrics: counters,
 	})
 	page.Printing = s.PrintState
-	return s
+	if plan.tls == nil {
+		return []task{s.Serve}
+	}
+	counters.CertificateExpires(plan.tls.Expiry().At)
+	return []task{s.Serve, func(ctx context.Context) error {
+		plan.tls.Watch(ctx, log, counters.CertificateExpires)
+		return nil
+	}}
 }
 
 var flows = map[config.Flow]serialport.Flow{config.FlowXonXoff: serialport.FlowXonXoff, config.FlowRTSCTS: serialport.FlowRTSCTS}
@@ -204,16 +216,19 @@ func (g *gateway) close() {
 	}
 }
 
-// runTogether runs the jobs until ctx ends, or until one of them does.
-func runTogether(ctx context.Context, jobs []func(context.Context) error) error {
+// task is a part of the gateway that runs until ctx ends.
+type task func(ctx context.Context) error
+
+// runTogether runs the tasks until ctx ends, or until one of them does.
+func runTogether(ctx context.Context, tasks []task) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	errs := make([]error, len(jobs))
+	errs := make([]error, len(tasks))
 	var running sync.WaitGroup
-	for i, job := range jobs {
+	for i, run := range tasks {
 		running.Go(func() {
 			defer cancel()
-			errs[i] = job(ctx)
+			errs[i] = run(ctx)
 		})
 	}
 	running.Wait()

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"scardgw/config"
+	"scardgw/internal/logging"
 	"scardgw/internal/service"
 )
 
@@ -53,9 +54,5 @@ func noSettingsAsArgs(_ *cobra.Command, args []string) error {
 }
 
 func newLogger(w io.Writer, cfg config.Config) *slog.Logger {
-	opts := &slog.HandlerOptions{Level: cfg.LogLevel}
-	if cfg.LogFormat == config.LogJSON {
-		return slog.New(slog.NewJSONHandler(w, opts))
-	}
-	return slog.New(slog.NewTextHandler(w, opts))
+	return logging.New(w, logging.Options{Level: cfg.LogLevel, JSON: cfg.LogFormat == config.LogJSON})
 }

@@ -1,17 +1,13 @@
 package server
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"io"
+	"log/slog"
 	"net"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -20,11 +16,13 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"scardgw/internal/pemfile"
+	"scardgw/internal/testutil/certs"
 	"scardgw/metrics"
 )
 
 func TestWhoIsAllowed(t *testing.T) {
-	certs := &tls.Config{ClientAuth: tls.RequireAndVerifyClientCert}
+	withCerts := &tls.Config{ClientAuth: tls.RequireAndVerifyClientCert}
 	for _, tt := range []struct {
 		allow   string
 		tls     *tls.Config
@@ -32,8 +30,8 @@ func TestWhoIsAllowed(t *testing.T) {
 	}{
 		{"", nil, "127.0.0.1 127.9.9.9 ::1 ::ffff:127.0.0.1", "192.0.2.1 2001:db8::1"},
 		{"", &tls.Config{}, "127.0.0.1", "192.0.2.1"},
-		{"", certs, "127.0.0.1 192.0.2.1", ""},
-		{"192.0.2.0/25", certs, "192.0.2.127 ::ffff:192.0.2.1", "192.0.2.128 127.0.0.1 ::1"},
+		{"", withCerts, "127.0.0.1 192.0.2.1", ""},
+		{"192.0.2.0/25", withCerts, "192.0.2.127 ::ffff:192.0.2.1", "192.0.2.128 127.0.0.1 ::1"},
 		{"::ffff:192.0.2.0/120 fe80::/10", nil, "192.0.2.9 fe80::1%eth0", "198.51.100.1 2001:db8::1"},
 		{"::/0", nil, "2001:db8::1", "192.0.2.1"},
 	} {
@@ -50,18 +48,13 @@ func TestWhoIsAllowed(t *testing.T) {
 	}
 }
 
-func TestRefusalsAreAllCountedButNotAllLogged(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		listener := newPipes()
-		r := start(t, setup{Config: Config{Listeners: []net.Listener{listener}}})
+func TestAStrangerIsRefusedAndCounted(t *testing.T) {
+	onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
 		for range 100 {
 			listener.dial(t, "192.0.2.1").expectEnd("")
 		}
 		assert.Equal(t, 100, r.refusals(metrics.RefusedAddress))
-		assert.Equal(t, 20, strings.Count(r.log.String(), "--allow"))
-		time.Sleep(time.Minute)
-		listener.dial(t, "192.0.2.1").expectEnd("")
-		assert.Contains(t, r.log.String(), "lines_skipped=80")
+		assert.Contains(t, r.log.String(), "--allow")
 	})
 }
 
@@ -122,48 +115,17 @@ func TestAClientThatDoesNotReadIsDroppedAndLosesTheCard(t *testing.T) {
 	r.dial().send(updateLine).expect(deniedReply)
 }
 
-// certificate is self-signed, so its file also serves as an authority's.
-type certificate struct {
-	certFile, keyFile string
-	pem               []byte
-	pair              tls.Certificate
-}
-
-func newCertificate(t *testing.T, name string) certificate {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	require.NoError(t, err)
-	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	template.Subject.CommonName = name
-	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	require.NoError(t, err)
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	require.NoError(t, err)
-	c := certificate{
-		pem:  pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}),
-		pair: tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key},
-	}
-	c.certFile = writeFile(t, string(c.pem))
-	c.keyFile = writeFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})))
-	return c
-}
-
-func writeFile(t *testing.T, content string) string {
-	path := filepath.Join(t.TempDir(), "file.pem")
-	require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
-	return path
-}
-
-func (r *rig) dialTLS(server certificate, client ...tls.Certificate) peer {
+func (r *rig) dialTLS(server certs.Certificate, client ...tls.Certificate) peer {
 	config := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "127.0.0.1", Certificates: client}
-	config.RootCAs.AppendCertsFromPEM(server.pem)
+	config.RootCAs.AppendCertsFromPEM(server.PEM)
 	return newPeer(r.t, tls.Client(r.dial().talker.(net.Conn), config))
 }
 
 func TestTLS(t *testing.T) {
-	server := newCertificate(t, "gateway")
-	config, err := LoadTLS(server.certFile, server.keyFile, "")
+	server := certs.New(t, "gateway", time.Hour)
+	files, err := pemfile.LoadServer(server.CertFile, server.KeyFile, "")
 	require.NoError(t, err)
-	r := start(t, setup{Config: Config{TLS: config}})
+	r := start(t, setup{Config: Config{TLS: files.Config(slog.New(slog.DiscardHandler))}})
 	r.dialTLS(server).send(atrLine + serialLine + closeLine).closeWrite().expectEnd(atrReply + serialReply)
 
 	r.dialTLS(server).send("POST / HTTP/1.1\r\n\r\n" + serialLine).expectReset()
@@ -174,13 +136,13 @@ func TestTLS(t *testing.T) {
 }
 
 func TestClientCertificates(t *testing.T) {
-	server, alice, bob := newCertificate(t, "gateway"), newCertificate(t, "alice"), newCertificate(t, "bob")
-	savedOnWindows := "\xEF\xBB\xBF" + strings.ReplaceAll(string(alice.pem)+string(bob.pem), "\n", "\r\n")
-	config, err := LoadTLS(server.certFile, server.keyFile, writeFile(t, savedOnWindows))
+	server, alice, bob := certs.New(t, "gateway", time.Hour), certs.New(t, "alice", time.Hour), certs.New(t, "bob", time.Hour)
+	savedOnWindows := "\xEF\xBB\xBF" + strings.ReplaceAll(string(alice.PEM)+string(bob.PEM), "\n", "\r\n")
+	files, err := pemfile.LoadServer(server.CertFile, server.KeyFile, certs.WriteFile(t, savedOnWindows))
 	require.NoError(t, err)
-	r := start(t, setup{Config: Config{TLS: config}})
+	r := start(t, setup{Config: Config{TLS: files.Config(slog.New(slog.DiscardHandler))}})
 
-	for _, stranger := range [][]tls.Certificate{nil, {newCertificate(t, "alice").pair}} {
+	for _, stranger := range [][]tls.Certificate{nil, {certs.New(t, "alice", time.Hour).Pair}} {
 		client := r.dialTLS(server, stranger...)
 		_, _ = io.WriteString(client, serialLine) // the alert may come first
 		client.expectReset()
@@ -188,9 +150,9 @@ func TestClientCertificates(t *testing.T) {
 	r.eventually(func() bool { return r.refusals(metrics.RefusedTLS) == 2 })
 	assert.Empty(t, r.apdus.all())
 
-	r.dialTLS(server, alice.pair).send(verifyLine).closeWrite().expectEnd(okReply)
-	r.dialTLS(server, alice.pair).send(updateLine).closeWrite().expectEnd(okReply)
-	r.dialTLS(server, bob.pair).send(updateLine).closeWrite().expectEnd(deniedReply)
+	r.dialTLS(server, alice.Pair).send(verifyLine).closeWrite().expectEnd(okReply)
+	r.dialTLS(server, alice.Pair).send(updateLine).closeWrite().expectEnd(okReply)
+	r.dialTLS(server, bob.Pair).send(updateLine).closeWrite().expectEnd(deniedReply)
 }
 
 func TestASilentTLSClientGivesUpItsPlace(t *testing.T) {
@@ -205,20 +167,24 @@ func TestASilentTLSClientGivesUpItsPlace(t *testing.T) {
 	})
 }
 
-func TestLoadTLSNamesTheCause(t *testing.T) {
-	a, b := newCertificate(t, "a"), newCertificate(t, "b")
-	locked := writeFile(t, "-----BEGIN ENCRYPTED PRIVATE KEY-----\nAAAA\n-----END ENCRYPTED PRIVATE KEY-----\n")
-	for want, files := range map[string][3]string{
-		"reading the TLS certificate: open": {a.certFile + "x", a.keyFile},
-		"is not a PEM file":                 {a.certFile, writeFile(t, "key")},
-		"a PEM file is needed":              {writeFile(t, "\x30\x82\x00\x01\x02\x03\x04\x05\x06\x07\x08"), a.keyFile},
-		"does not match":                    {a.certFile, b.keyFile},
-		"switched":                          {a.keyFile, a.certFile},
-		"has a passphrase":                  {a.certFile, locked},
-		"holds no certificate":              {a.certFile, a.keyFile, b.keyFile},
-		"reading the client CA: open":       {a.certFile, a.keyFile, b.certFile + "x"},
-	} {
-		_, err := LoadTLS(files[0], files[1], files[2])
-		assert.ErrorContains(t, err, want)
+func TestChangedTLSFilesApplyToTheNextConnection(t *testing.T) {
+	old, renewed := certs.New(t, "old", time.Hour), certs.New(t, "renewed", time.Hour)
+	alice, bob := certs.New(t, "alice", time.Hour), certs.New(t, "bob", time.Hour)
+	files, err := pemfile.LoadServer(old.CertFile, old.KeyFile, alice.CertFile)
+	require.NoError(t, err)
+	var log text
+	r := start(t, setup{Config: Config{TLS: files.Config(slog.New(slog.NewTextHandler(&log, nil)))}})
+
+	require.NoError(t, os.Rename(renewed.CertFile, old.CertFile))
+	for range 2 {
+		r.dialTLS(old, alice.Pair).send(serialLine + closeLine).expect(serialReply)
 	}
+	assert.Equal(t, 1, strings.Count(log.String(), "the old ones stay"), "while the key is the old one")
+
+	require.NoError(t, os.Rename(renewed.KeyFile, old.KeyFile))
+	require.NoError(t, os.Rename(bob.CertFile, alice.CertFile))
+	r.dialTLS(renewed, bob.Pair).send(serialLine + closeLine).expect(serialReply)
+	withdrawn := r.dialTLS(renewed, alice.Pair)
+	_, _ = io.WriteString(withdrawn, serialLine) // the alert may come first
+	withdrawn.expectReset()
 }

@@ -122,7 +122,7 @@ func (f *frontEnd) takeDamaged(buf []byte, n int) {
 	for more := n; more > 0 && n < len(buf) && f.isReading(); n += more {
 		more, _ = f.port.Read(buf[n:]) // a lost device fails the next read too
 	}
-	f.server.refusals.warn(f.log, "damaged input on the serial front end",
+	f.log.Warn("damaged input on the serial front end",
 		"cause", "parity, framing or overrun error; check --serial-baud and --serial-framing")
 	f.jobs.isDamaged = true
 	f.scanner.Damaged(buf[:n])

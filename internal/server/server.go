@@ -76,7 +76,6 @@ type SerialPort struct {
 // Server serves the clients of one card slot.
 type Server struct {
 	cfg        Config
-	refusals   logBudget
 	openSerial func() (serialDevice, error)
 	clients    sync.WaitGroup
 
@@ -160,7 +159,7 @@ func (s *Server) accept(ctx context.Context, listener net.Listener) error {
 		case errors.Is(err, net.ErrClosed) || ctx.Err() != nil:
 			return fmt.Errorf("accepting on %s: %w", listener.Addr(), err)
 		default:
-			s.refusals.warn(s.cfg.Logger, "cannot accept a connection", "cause", err)
+			s.cfg.Logger.Warn("cannot accept a connection", "cause", err)
 			pause(ctx, acceptPause)
 		}
 	}
@@ -184,7 +183,7 @@ func (s *Server) admit(ctx context.Context, conn net.Conn) {
 // refuse counts and logs that a client ran into a limit or a rule.
 func (s *Server) refuse(client string, reason metrics.Refusal, cause error) {
 	s.cfg.Metrics.Refused(reason)
-	s.refusals.warn(s.cfg.Logger, "client refused", "client", client, "reason", string(reason), "cause", cause)
+	s.cfg.Logger.Warn("client refused", "client", client, "reason", string(reason), "cause", cause)
 }
 
 func pause(ctx context.Context, d time.Duration) {

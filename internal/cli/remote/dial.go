@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"scardgw/internal/oserr"
-	"scardgw/internal/textfile"
+	"scardgw/internal/pemfile"
 	"scardgw/scard"
 )
 
@@ -22,8 +22,6 @@ const (
 	DefaultAddr = "127.0.0.1:9100"
 	// DefaultTimeout is above a gateway's default command time-out.
 	DefaultTimeout = 90 * time.Second
-
-	maxPEM = 4 << 20
 )
 
 // Options say how to reach a gateway. Errors name the fields by their flags.
@@ -96,12 +94,12 @@ func Address(flag, addr, byDefault string) (string, error) {
 func (o Options) tlsConfig() (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: o.ServerName}
 	if o.CAFile != "" {
-		pem, err := textfile.Read(o.CAFile, maxPEM)
+		file, err := pemfile.Read(o.CAFile)
+		if err == nil {
+			config.RootCAs, err = file.Authorities()
+		}
 		if err != nil {
 			return nil, fmt.Errorf("--tls-ca: %w", err)
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM([]byte(pem)) {
-			return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", o.CAFile)
 		}
 	}
 	if o.CertFile == "" {
@@ -110,17 +108,18 @@ func (o Options) tlsConfig() (*tls.Config, error) {
 		}
 		return config, nil
 	}
-	cert, err := textfile.Read(o.CertFile, maxPEM)
+	cert, err := pemfile.Read(o.CertFile)
 	if err != nil {
 		return nil, fmt.Errorf("--tls-cert: %w", err)
 	}
 	key := cert
 	if o.KeyFile != "" {
-		if key, err = textfile.Read(o.KeyFile, maxPEM); err != nil {
+		key, err = pemfile.Read(o.KeyFile)
+		if err != nil {
 			return nil, fmt.Errorf("--tls-key: %w", err)
 		}
 	}
-	pair, err := tls.X509KeyPair([]byte(cert), []byte(key))
+	pair, err := pemfile.KeyPair(cert, key)
 	if err != nil {
 		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
 	}
