@@ -15,6 +15,7 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
+	"scardgw/internal/pemfile"
 	"scardgw/internal/serialport"
 )
 
@@ -89,6 +90,9 @@ func (d *doctor) examine(cmd *cobra.Command) error {
 	for _, plan := range plans {
 		d.checkReader(cmd.Context(), plan)
 		d.checkConnections(cmd.Context(), plan.Reader)
+		if plan.tls != nil {
+			d.checkExpiry(plan.tls.Expiry())
+		}
 	}
 	if cfg.MetricsListen != "" {
 		d.checkAddress("metrics-listen", cfg.MetricsListen)
@@ -173,6 +177,14 @@ func portAdvice(err error, otherwise string) string {
 		return "plug the device in, or choose one of the serial ports listed above"
 	}
 	return otherwise
+}
+
+func (d *doctor) checkExpiry(expiry pemfile.Expiry) {
+	if err := expiry.Problem(); err != nil {
+		d.add("tls", verdictWarn, err.Error(), "renew it; a running gateway reads the new files by itself")
+		return
+	}
+	d.add("tls", verdictOK, "valid until "+expiry.At.Format(time.DateOnly), "")
 }
 
 // checkConnections opens the ways to a reader and its printer.

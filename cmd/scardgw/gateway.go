@@ -98,7 +98,7 @@ func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log 
 		tasks = append(tasks, func(ctx context.Context) error { return status.Serve(ctx, metricsListener, page, log) })
 	}
 	if g.discovery != nil {
-		jobs = append(jobs, g.serveDiscovery)
+		tasks = append(tasks, g.serveDiscovery)
 	}
 	ready(g.isStuck)
 	return runTogether(ctx, tasks)
