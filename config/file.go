@@ -59,6 +59,7 @@ func readFile(path value) (file, error) {
 var (
 	tabIndent   = regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`)
 	endsInColon = regexp.MustCompile(`(?m)^[^#"'\n]*: +\w+:( |$)`)
+	windowsPath = regexp.MustCompile(`(?m)^[^#\n]*"[A-Za-z]:\\`)
 	bareIPv6    = regexp.MustCompile(`(?m)^[^#"'\n]*\[[0-9A-Fa-f:]+\]:\d`)
 )
 
@@ -71,6 +72,8 @@ func syntaxHint(text string) string {
 		return " (remove the ``` lines)"
 	case endsInColon.MatchString(text):
 		return ` (put a value that ends in a colon in quotes, as in "pcsc:")`
+	case windowsPath.MatchString(text):
+		return " (write a Windows path without double quotes, in which a backslash is an escape)"
 	case bareIPv6.MatchString(text):
 		return ` (put an IPv6 address in quotes, as in "[::1]:9100")`
 	}

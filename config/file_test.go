@@ -98,3 +98,8 @@ func FuzzFile(f *testing.F) {
 		}
 	})
 }
+
+func TestAWindowsPathInDoubleQuotes(t *testing.T) {
+	_, err := file(`tls-key: "C:\Program Files\scardgw\key.pem"`).load(t)
+	assert.ErrorContains(t, err, "without double quotes")
+}
