@@ -52,11 +52,11 @@ func TestTheManualListsEverySetting(t *testing.T) {
 
 			_, beside := file(key + ":\nreaders: [{}]").load(t)
 			_, inside := file("readers:\n- " + key + ":").load(t)
-			want := "each reader"
+			want := "each"
 			if beside != nil && strings.Contains(beside.Error(), "belongs to one reader") {
-				want = "one reader"
+				want = "one"
 			} else if inside != nil && strings.Contains(inside.Error(), "whole process") {
-				want = "the process"
+				want = "process"
 			}
 			assert.Equal(t, want, scope)
 		})
