@@ -12,7 +12,6 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/printer"
-	"scardgw/internal/stream"
 	"scardgw/metrics"
 )
 
@@ -167,7 +166,7 @@ func (c *connection) nextSilence() (time.Duration, func()) {
 		return openingPatience, func() { c.scanner.Scan(c.guard.release()) }
 	case patience > 0:
 		return patience, c.jobs.release
-	case c.mayEndTextBlock && c.jobs.progress == stream.Open:
+	case c.mayEndTextBlock:
 		return max(time.Millisecond, textBlockEndsAfter-c.input.silence()), func() {
 			c.mayEndTextBlock = false
 			c.scanner.EndTextBlock()
