@@ -43,7 +43,8 @@ func randomBytes(rng *rand.Rand, n int) []byte {
 	b := make([]byte, n)
 	for i := range b {
 		// Bytes that mean something to a protocol are the likeliest to mislead it.
-		if b[i] = byte(rng.Uint32()); rng.IntN(4) == 0 {
+		b[i] = byte(rng.Uint32())
+		if rng.IntN(4) == 0 {
 			b[i] = []byte{0x00, 0x01, 0x20, 0x40, 0x60, 0x90, 0xC0}[rng.IntN(7)]
 		}
 	}
@@ -65,7 +66,7 @@ func randomAPDU(rng *rand.Rand) string {
 
 func pick[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
 
-// randomSetup returns a card and a line, and the faults that the protocol can
+// randomSetup returns a card and a line, and the mishaps that the protocol can
 // be expected to notice.
 func randomSetup(rng *rand.Rand) (setup, []sim.MishapKind) {
 	s := setup{maxBaud: pick(rng, 9600, 38400, 115200), instant: rng.IntN(4) == 0}
@@ -130,7 +131,7 @@ func TestRandomFaults(t *testing.T) {
 	}
 	t.Log(outcomes)
 	require.Greater(t, outcomes["true reply"], *exchanges*2/3, "recovery works")
-	require.Positive(t, outcomes["NAK 0x22, run once"], "the faults bite")
+	require.Positive(t, outcomes["NAK 0x22, run once"], "the mishaps bite")
 }
 
 func (w *witness) judge(t *testing.T, r *rig, apdu, reply, where string) string {

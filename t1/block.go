@@ -36,9 +36,9 @@ type seq byte
 func iPCB(n seq) pcb { return pcb(n << 6) }
 func rPCB(n seq) pcb { return rBlock | pcb(n<<4) }
 
-func (p pcb) isI() bool  { return p&0x80 == 0 }
-func (p pcb) isR() bool  { return p&0xC0 == 0x80 }
-func (p pcb) more() bool { return p.isI() && p&iMore != 0 }
+func (p pcb) isI() bool     { return p&0x80 == 0 }
+func (p pcb) isR() bool     { return p&0xC0 == 0x80 }
+func (p pcb) hasMore() bool { return p.isI() && p&iMore != 0 }
 
 // seq returns N(S) of an I-block, or N(R) of an R-block.
 func (p pcb) seq() seq {
@@ -55,12 +55,12 @@ type block struct {
 
 // The ways in which a block can be bad. Recovery answers each with an R-block.
 var (
-	errBadBlock  = errors.New("bad block")
-	errChecksum  = fmt.Errorf("%w: wrong checksum or parity", errBadBlock)
-	errSilence   = fmt.Errorf("%w: the card did not answer", errBadBlock)
-	errCut       = fmt.Errorf("%w: cut short or of the wrong length", errBadBlock)
-	errInvalid   = fmt.Errorf("%w: invalid prologue", errBadBlock)
-	errOutOfTurn = fmt.Errorf("%w: not the one that was due", errBadBlock)
+	errBadBlock    = errors.New("bad block")
+	errChecksum    = fmt.Errorf("%w: wrong checksum or parity", errBadBlock)
+	errSilence     = fmt.Errorf("%w: the card did not answer", errBadBlock)
+	errWrongLength = fmt.Errorf("%w: cut short or of the wrong length", errBadBlock)
+	errInvalid     = fmt.Errorf("%w: invalid prologue", errBadBlock)
+	errOutOfTurn   = fmt.Errorf("%w: not the one that was due", errBadBlock)
 )
 
 // edc is the kind of error detection code.
@@ -98,21 +98,21 @@ func (e edc) encode(b block) []byte {
 // decode checks one whole block. Its inf points into raw.
 func (e edc) decode(raw []byte) (block, error) {
 	if len(raw) < prologue || len(raw) != prologue+int(raw[2])+e.size() {
-		return block{}, errCut
+		return block{}, errWrongLength
 	}
 	body := raw[:len(raw)-e.size()]
 	if !slices.Equal(e.sum(body), raw[len(body):]) {
 		return block{}, errChecksum
 	}
 	b := block{pcb(raw[1]), body[prologue:]}
-	if raw[0] != 0 || !b.wellFormed() {
+	if raw[0] != 0 || !b.isWellFormed() {
 		return block{}, errInvalid
 	}
 	return b, nil
 }
 
-// wellFormed checks the PCB and the length that goes with it (11.3.2, 11.3.3).
-func (b block) wellFormed() bool {
+// isWellFormed checks the PCB and the length that goes with it (11.3.2, 11.3.3).
+func (b block) isWellFormed() bool {
 	switch n := len(b.inf); {
 	case b.pcb.isI():
 		return b.pcb&0x1F == 0 && n <= maxINF

@@ -58,14 +58,14 @@ type Conn struct {
 	cfg  Config
 	edc  edc
 
-	ifsc       int
-	send, recv seq  // N(S) of the next I-block in each direction
-	offered    bool // IFSD
-	heard      bool // the card has sent a valid block
-	troubled   bool // a block of this command was bad
-	dead       bool
-	received   int // bytes since the last block was sent
-	buf        [prologue + 0xFF + 2]byte
+	ifsc                int
+	sendSeq, receiveSeq seq // N(S) of the next I-block in each direction
+	hasOfferedIFSD      bool
+	hasAnswered         bool // the card has sent a valid block
+	sawBadBlock         bool // during this command
+	needsReset          bool
+	bytesSinceSend      int // received since the last block was sent
+	buf                 [prologue + 0xFF + 2]byte
 }
 
 // New starts the protocol with a card that has just been reset.
@@ -80,17 +80,18 @@ func New(link Link, cfg Config) *Conn {
 // whether the card answered at all. One that will not have it carries on with
 // 32. Transmit does this by itself; call it to check a line without a command.
 func (c *Conn) OfferIFSD(ctx context.Context) (answered bool, err error) {
-	if c.dead {
+	if c.needsReset {
 		return false, ErrDead
 	}
-	if !c.offered {
-		c.offered = true
-		if err := c.request(ctx, block{sIFS, []byte{maxINF}}); err != nil && !errors.Is(err, errBadBlock) {
-			c.dead = true
+	if !c.hasOfferedIFSD {
+		c.hasOfferedIFSD = true
+		err := c.request(ctx, block{sIFS, []byte{maxINF}})
+		if err != nil && !errors.Is(err, errBadBlock) {
+			c.needsReset = true
 			return false, fmt.Errorf("offering IFSD: %w", err)
 		}
 	}
-	return c.heard, nil
+	return c.hasAnswered, nil
 }
 
 // Transmit sends an APDU and returns the response. After an error the card may
@@ -100,10 +101,10 @@ func (c *Conn) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	if len(apdu) == 0 {
 		return nil, fmt.Errorf("%w: it is empty", fault.ErrBadAPDU)
 	}
-	c.troubled = false
+	c.sawBadBlock = false
 	response, err := c.transmit(ctx, apdu)
 	if err != nil {
-		c.dead = true
+		c.needsReset = true
 		return nil, fmt.Errorf("T=1: %w", err)
 	}
 	return response, nil
@@ -114,14 +115,14 @@ func (c *Conn) transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 		return nil, fault.NotSent(err)
 	}
 	for resynchs := maxResynchs; ; {
-		response, complete, err := c.exchange(ctx, apdu)
+		response, mayHaveRun, err := c.exchangeChains(ctx, apdu)
 		if !errors.Is(err, errBadBlock) {
 			return response, err
 		}
-		if failed := c.resynch(ctx, &resynchs); failed != nil {
-			return nil, fmt.Errorf("%w; then RESYNCH failed: %w", err, failed)
+		if resynchErr := c.resynch(ctx, &resynchs); resynchErr != nil {
+			return nil, fmt.Errorf("%w; then RESYNCH failed: %w", err, resynchErr)
 		}
-		if complete {
+		if mayHaveRun {
 			return nil, fmt.Errorf("%w; not sent again after RESYNCH, as the card may have run it", err)
 		}
 		if _, err := c.OfferIFSD(ctx); err != nil {
@@ -130,35 +131,35 @@ func (c *Conn) transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	}
 }
 
-// exchange sends the command's chain and receives the response's. It reports
+// exchangeChains sends the command's chain and receives the response's. It reports
 // whether the command's last block went out.
-func (c *Conn) exchange(ctx context.Context, apdu []byte) (response []byte, complete bool, err error) {
+func (c *Conn) exchangeChains(ctx context.Context, apdu []byte) (response []byte, mayHaveRun bool, err error) {
 	for size := c.blockSize(); len(apdu) > size; size = c.blockSize() {
 		// Rule 5: an R-block that asks for the next number acknowledges.
-		_, err := c.step(ctx, block{iPCB(c.send) | iMore, apdu[:size]}, func(in block) bool {
-			return in.pcb.isR() && in.pcb.seq() != c.send
+		_, err := c.exchangeBlock(ctx, block{iPCB(c.sendSeq) | iMore, apdu[:size]}, func(in block) bool {
+			return in.pcb.isR() && in.pcb.seq() != c.sendSeq
 		})
 		if err != nil {
 			return nil, false, err
 		}
-		apdu, c.send = apdu[size:], c.send^1
+		apdu, c.sendSeq = apdu[size:], c.sendSeq^1
 	}
 
-	out := block{iPCB(c.send), apdu}
-	c.send ^= 1
+	out := block{iPCB(c.sendSeq), apdu}
+	c.sendSeq ^= 1
 	for empty := 0; empty <= maxEmpty && len(response) <= iso7816.MaxResponse; {
-		in, err := c.step(ctx, out, func(in block) bool { return in.pcb.isI() && in.pcb.seq() == c.recv })
+		in, err := c.exchangeBlock(ctx, out, func(in block) bool { return in.pcb.isI() && in.pcb.seq() == c.receiveSeq })
 		if err != nil {
 			return nil, true, err
 		}
-		response, c.recv = append(response, in.inf...), c.recv^1
-		if !in.pcb.more() {
+		response, c.receiveSeq = append(response, in.inf...), c.receiveSeq^1
+		if !in.pcb.hasMore() {
 			return response, true, nil
 		}
 		if len(in.inf) == 0 {
 			empty++
 		}
-		out = block{pcb: rPCB(c.recv)}
+		out = block{pcb: rPCB(c.receiveSeq)}
 	}
 	return nil, true, errors.New("the card's response does not end")
 }
@@ -172,7 +173,7 @@ func (c *Conn) blockSize() int {
 
 // request sends an S-request until the card echoes it (rule 7.3).
 func (c *Conn) request(ctx context.Context, out block) error {
-	_, err := c.step(ctx, out, func(in block) bool {
+	_, err := c.exchangeBlock(ctx, out, func(in block) bool {
 		return in.pcb == out.pcb|sResponse && slices.Equal(in.inf, out.inf)
 	})
 	return err
@@ -186,10 +187,11 @@ func (c *Conn) resynch(ctx context.Context, tries *int) error {
 		var in block
 		in, err = c.roundTrip(ctx, block{pcb: sResynch}, 1)
 		if err == nil && in.pcb == sResynch|sResponse {
-			c.send, c.recv, c.ifsc, c.offered = 0, 0, c.cfg.IFSC, false
+			c.sendSeq, c.receiveSeq, c.ifsc, c.hasOfferedIFSD = 0, 0, c.cfg.IFSC, false
 			return nil
 		}
-		if err = c.settle(ctx, err); !errors.Is(err, errBadBlock) {
+		err = c.awaitSilence(ctx, cmp.Or(err, errOutOfTurn))
+		if !errors.Is(err, errBadBlock) {
 			break
 		}
 	}

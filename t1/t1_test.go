@@ -32,7 +32,7 @@ const (
 
 func TestRecovers(t *testing.T) {
 	for name, dialogue := range map[string]string{
-		"no fault":                   offer + command + answer,
+		"no error":                   offer + command + answer,
 		"7.1 bad checksum":           offer + command + badLRC + askSum + answer,
 		"7.1 parity error":           offer + command + "!" + answer[1:] + askSum + answer,
 		"7.1 silence":                offer + command + askOther + answer,
@@ -60,7 +60,7 @@ func TestRecovers(t *testing.T) {
 		"WTX during the offer":             "> 00 C1 01 FE 3E\n" + wtx + "< 00 E1 01 FE 1E\n" + command + answer,
 		"IFS 00 refused":                   offer + command + "< 00 C1 01 00 C0\n" + askOther + answer,
 		"IFS FF refused":                   offer + command + "< 00 C1 01 FF 3F\n" + askOther + answer,
-		"chained answer, with WTX and a fault": offer + command + "< 00 20 02 C9 1C F7\n> 00 90 00 90\n" + wtx +
+		"chained answer, with WTX and a bad block": offer + command + "< 00 20 02 C9 1C F7\n> 00 90 00 90\n" + wtx +
 			"< 00 40 08\n> 00 90 00 90\n< 00 40 08 92 AA 66 19 A0 00 90 00 3F\n",
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -102,7 +102,7 @@ func TestChainedCommand(t *testing.T) {
 		last  = "> 00 40 02 00 08 4A\n"
 	)
 	for name, dialogue := range map[string]string{
-		"no fault":             first + ack + last,
+		"no error":             first + ack + last,
 		"lost acknowledgement": first + askOther + ack + last,
 		"block asked again":    first + "< 00 81 00 81\n" + first + ack + last,
 		"WTX inside the chain": first + wtx + ack + last,
@@ -193,18 +193,18 @@ func FuzzDecodeBlock(f *testing.F) {
 
 // wildCard answers each block with the next piece of a fuzzer's input.
 type wildCard struct {
-	pieces   [][]byte
-	unread   bytes.Reader
-	complete bool // the command's last block has gone out
-	synched  bool // and RESYNCH after it
-	replayed bool
+	pieces        [][]byte
+	unread        bytes.Reader
+	sentLastBlock bool // the command's last block has gone out
+	sentResynch   bool // and RESYNCH after it
+	replayed      bool
 }
 
 func (w *wildCard) Send(_ context.Context, raw []byte) error {
 	p := pcb(raw[1])
-	w.replayed = w.replayed || w.synched && p.isI()
-	w.complete = w.complete || p.isI() && !p.more()
-	w.synched = w.synched || w.complete && p == sResynch
+	w.replayed = w.replayed || w.sentResynch && p.isI()
+	w.sentLastBlock = w.sentLastBlock || p.isI() && !p.hasMore()
+	w.sentResynch = w.sentResynch || w.sentLastBlock && p == sResynch
 	w.unread.Reset(nil)
 	if len(w.pieces) > 0 {
 		if piece := w.pieces[0]; len(piece) > 0 {
@@ -227,6 +227,6 @@ func FuzzTransmit(f *testing.F) {
 		card := &wildCard{pieces: bytes.Split(answers, []byte("|"))}
 		_, err := New(card, Config{IFSC: 3}).Transmit(t.Context(), hextest.Bytes(serialAPDU))
 		require.False(t, card.replayed, "an I-block followed RESYNCH after the last block")
-		require.True(t, err != nil || card.complete)
+		require.True(t, err != nil || card.sentLastBlock)
 	})
 }
