@@ -83,19 +83,37 @@ func randomSetup(rng *rand.Rand) (setup, []sim.MishapKind) {
 	return s, append(kinds, sim.Repeat)
 }
 
-// withoutSplices never cuts the answers to a repeated block. The first would run
-// into the second, and one such mixture in 256 has a good LRC. No host can see
-// that, and no card can cause it: it does not hear a block while it is sending.
-func withoutSplices(faults sim.Mishaps) sim.Mishaps {
-	var repeated bool
+// A card answers a repeated block twice. When the first answer is cut short after
+// SW1 90, the second completes it as 9000 with a good LRC.
+func TestTwoAnswersRunTogetherGiveTheTrueStatus(t *testing.T) {
+	for _, burst := range []time.Duration{0, sim.USBBurst} {
+		s := setup{atr: zebraATR, line: sim.Options{Burst: burst}}
+		s.card.App = func([]byte) []byte { return []byte{0x90, 0x44} }
+		run(t, s, func(t *testing.T, r *rig, c client) {
+			const commands = 64
+			r.line.SetMishaps(spliceEachAnswer())
+			for i := range commands {
+				time.Sleep(time.Duration(i) * 250 * time.Microsecond) // so that a burst ends at every place
+				require.Equal(t, "9044", c.data("00440000"))
+			}
+			require.Len(t, look(r, func() []string { return r.ran }), commands)
+		})
+	}
+}
+
+// spliceEachAnswer repeats each command 00440000, and cuts the first answer after SW1.
+func spliceEachAnswer() sim.Mishaps {
+	var isAnswerDue bool
 	return func(dir sim.Direction, message []byte) sim.Mishap {
-		fault := faults(dir, message)
-		if dir == sim.ToReader {
-			repeated = fault.Kind == sim.Repeat
-		} else if repeated && fault.Kind == sim.Truncate {
-			fault.Kind = sim.Lose
+		switch {
+		case dir == sim.ToReader && strings.Contains(string(message), "\x04\x00\x44\x00\x00"):
+			isAnswerDue = true
+			return sim.Mishap{Kind: sim.Repeat}
+		case dir == sim.ToHost && isAnswerDue:
+			isAnswerDue = false
+			return sim.Mishap{Kind: sim.Truncate, At: 4}
 		}
-		return fault
+		return sim.Mishap{}
 	}
 }
 
@@ -114,7 +132,7 @@ func TestRandomFaults(t *testing.T) {
 			}
 			return pick(w.rng, card.MuteBefore, card.MuteAfter, card.PulledBefore, card.PulledAfter)
 		}
-		s.line.Mishaps = withoutSplices(sim.RandomMishaps(seed, pick(rng, 0.01, 0.03, 0.1), append(slices.Repeat(kinds, 10), sim.PullCard)...))
+		s.line.Mishaps = sim.RandomMishaps(seed, pick(rng, 0.01, 0.03, 0.1), append(slices.Repeat(kinds, 10), sim.PullCard)...)
 		run(t, s, func(t *testing.T, r *rig, c client) {
 			for i := range perSeed {
 				apdu := randomAPDU(rng)

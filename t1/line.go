@@ -60,25 +60,14 @@ func (c *Conn) roundTrip(ctx context.Context, out block, waitFactor int) (block,
 		// Not traced: out of step, what looks like a prologue may be data.
 		return block{}, err
 	}
-	if in.pcb.isI() && (len(in.inf) == 0 || c.sawBadBlock) {
-		if err := c.expectSilence(ctx); err != nil {
+	if in.pcb.isI() {
+		if err := c.checkForSplice(ctx, out.pcb, raw); err != nil {
 			return block{}, err
 		}
 	}
 	c.hasAnswered = true
 	trace.Bytes(ctx, "T=1 block received", raw[:prologue], in.inf)
 	return in, nil
-}
-
-// expectSilence catches two accidents that an LRC lets through too often, by the
-// bytes that are still in flight: a damaged LEN that reads as 00, and, during
-// recovery, part of a block that runs into the card's next one.
-func (c *Conn) expectSilence(ctx context.Context) error {
-	n, err := c.read(ctx, make([]byte, 1), min(c.cfg.CharWait, maxSilence))
-	if n > 0 {
-		return errWrongLength
-	}
-	return err
 }
 
 func (c *Conn) read(ctx context.Context, p []byte, wait time.Duration) (int, error) {

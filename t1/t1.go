@@ -3,6 +3,15 @@
 //
 // A command runs at most once. Recovery starts a command afresh only while its
 // last block has never been sent, because until then no card can have run it.
+//
+// After a bad block the host lets the line fall silent, and then follows rules 7.1
+// to 7.3. After two retries it sends RESYNCH, and after three of those it gives up.
+// A card that sends an ATR in mid-command has restarted, and never gets the command
+// again. WTX and IFS requests are echoed at any point, and ABORT ends the command.
+//
+// An LRC has eight bits, so errors that meet in one block can cancel out. The host
+// catches what leaves a trace: a block that looks like two run together must be
+// followed by silence, or be sent again. The rest no host can see.
 package t1
 
 import (
@@ -23,7 +32,8 @@ type Link interface {
 	Send(ctx context.Context, block []byte) error
 	// Receive fills p, waiting up to wait for each byte, plus whatever delay the
 	// link itself adds. A short count without an error means that the card fell
-	// silent. Any error but [ErrParity] ends the exchange.
+	// silent. Any error but [ErrParity] ends the exchange, unless the context's
+	// deadline, which may be for this call alone, has passed.
 	Receive(ctx context.Context, p []byte, wait time.Duration) (int, error)
 }
 
@@ -64,7 +74,8 @@ type Conn struct {
 	hasAnswered         bool // the card has sent a valid block
 	sawBadBlock         bool // during this command
 	needsReset          bool
-	bytesSinceSend      int // received since the last block was sent
+	bytesSinceSend      int    // received since the last block was sent
+	unconfirmed         []byte // a block that counts only if the card sends it again
 	buf                 [prologue + 0xFF + 2]byte
 }
 

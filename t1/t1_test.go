@@ -53,13 +53,17 @@ func TestRecovers(t *testing.T) {
 		"lost command":                     offer + command + askOther + "< 00 82 00 82\n" + command + answer,
 		"the card's R-block is damaged":    offer + command + "< 00 81 00 80\n" + askSum + "< 00 81 00 81\n" + command + answer,
 		"cut block runs into an R-block":   offer + command + badLRC + askSum + "< 00 00 02 90  00 92 00 92\n" + askSum + answer,
-		"card has the command already":     offer + command + "< 00 92 00 92\n" + askOther + answer,
-		"no resend after WTX":              offer + command + wtx + "< 00 82 00 82\n" + askOther + answer,
-		"IFSD refused":                     strings.Repeat("> 00 C1 01 FE 3E\n< 00 82 00 82\n", 3) + command + answer,
-		"IFSD ignored":                     "> 00 C1 01 FE 3E\n" + command + answer,
-		"WTX during the offer":             "> 00 C1 01 FE 3E\n" + wtx + "< 00 E1 01 FE 1E\n" + command + answer,
-		"IFS 00 refused":                   offer + command + "< 00 C1 01 00 C0\n" + askOther + answer,
-		"IFS FF refused":                   offer + command + "< 00 C1 01 FF 3F\n" + askOther + answer,
+		"a splice that reads as 9000":      offer + command + "< 00 00 02 90  00 92 00 92\n" + askOther + answer,
+		"a splice with no byte to spare":   offer + command + "< 00 00 05 11 14  00 92 00 92\n" + askOther + answer,
+		"a block runs into its repetition": offer + command + "< 00 20 02 C9 1C F7\n> 00 90 00 90\n< 00 40 03 55 56  00 40 03 55 56 57 17\n" +
+			"> 00 90 00 90\n< 00 40 08 92 AA 66 19 A0 00 90 00 3F\n",
+		"card has the command already": offer + command + "< 00 92 00 92\n" + askOther + answer,
+		"no resend after WTX":          offer + command + wtx + "< 00 82 00 82\n" + askOther + answer,
+		"IFSD refused":                 strings.Repeat("> 00 C1 01 FE 3E\n< 00 82 00 82\n", 3) + command + answer,
+		"IFSD ignored":                 "> 00 C1 01 FE 3E\n" + command + answer,
+		"WTX during the offer":         "> 00 C1 01 FE 3E\n" + wtx + "< 00 E1 01 FE 1E\n" + command + answer,
+		"IFS 00 refused":               offer + command + "< 00 C1 01 00 C0\n" + askOther + answer,
+		"IFS FF refused":               offer + command + "< 00 C1 01 FF 3F\n" + askOther + answer,
 		"chained answer, with WTX and a bad block": offer + command + "< 00 20 02 C9 1C F7\n> 00 90 00 90\n" + wtx +
 			"< 00 40 08\n> 00 90 00 90\n< 00 40 08 92 AA 66 19 A0 00 90 00 3F\n",
 	} {
@@ -68,6 +72,18 @@ func TestRecovers(t *testing.T) {
 			require.NoError(t, err)
 			require.Equal(t, hextest.Bytes(serialNumber), response)
 		})
+	}
+}
+
+func TestATrueBlockThatLooksLikeASpliceIsTaken(t *testing.T) {
+	const endsLikeR = "< 00 00 05 11 14 00 92 00 92\n"
+	for want, dialogue := range map[string]string{
+		"90 00":          "< 00 00 02 90 00 92\n",
+		"11 14 00 92 00": endsLikeR + askOther + endsLikeR,
+	} {
+		response, err := New(transcript.New(t, offer+command+dialogue), Config{}).Transmit(t.Context(), hextest.Bytes(serialAPDU))
+		require.NoError(t, err)
+		require.Equal(t, hextest.Bytes(want), response)
 	}
 }
 
