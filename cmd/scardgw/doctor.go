@@ -181,7 +181,7 @@ func portAdvice(err error, otherwise string) string {
 
 func (d *doctor) checkExpiry(expiry pemfile.Expiry) {
 	if err := expiry.Problem(); err != nil {
-		d.add("tls", verdictWarn, err.Error(), "renew it; a running gateway reads the new files by itself")
+		d.add("tls", verdictWarn, err.Error(), "renew it; a running gateway reads the new files by itself, unless they are systemd credentials")
 		return
 	}
 	d.add("tls", verdictOK, "valid until "+expiry.At.Format(time.DateOnly), "")

@@ -13,7 +13,6 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
-	"scardgw/internal/logging"
 	"scardgw/internal/oserr"
 	"scardgw/internal/pemfile"
 	"scardgw/internal/printer"
@@ -69,7 +68,6 @@ type gateway struct {
 func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger, ready func(isStuck func() bool)) error {
 	// A closed log pipe must not kill the gateway in the middle of a command.
 	signal.Ignore(syscall.SIGPIPE)
-	defer logging.Flush(log)
 	limitMemory(cfg)
 	g := &gateway{
 		cfg: cfg, log: log,

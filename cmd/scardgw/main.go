@@ -6,13 +6,21 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
 
-// repeatWindow is the time in which a second Ctrl-C is taken for a copy of the
-// first, such as a wrapper passes on although the terminal has sent it already.
-const repeatWindow = time.Second
+const (
+	// repeatWindow is the time in which a second Ctrl-C is taken for a copy of the
+	// first, such as a wrapper passes on although the terminal has sent it already.
+	repeatWindow = time.Second
+	// exitLimit ends a command that cannot finish its stop, as when nobody reads its output.
+	exitLimit = 15 * time.Second
+)
+
+// extraStopTime is the duration that a gateway needs beyond exitLimit.
+var extraStopTime atomic.Int64
 
 func main() {
 	signals := make(chan os.Signal, 4)
@@ -21,21 +29,29 @@ func main() {
 		signal.Notify(signals, syscall.SIGHUP)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	go watchSignals(signals, stop, func() { os.Exit(exitInterrupted) })
+	go func() {
+		awaitForcedExit(signals, stop, func() time.Duration { return exitLimit + time.Duration(extraStopTime.Load()) })
+		os.Exit(exitInterrupted)
+	}()
 	os.Exit(execute(ctx, newRootCommand(), os.Args[1:]))
 }
 
-// watchSignals starts an orderly stop at the first signal. Only a person who
-// presses Ctrl-C again cuts that short, which can leave a card on with its PIN
-// verified. Terminals and scripts repeat the other signals without meaning more,
-// and each command has its own limit on the time that a stop may take.
-func watchSignals(signals <-chan os.Signal, stop, exitNow func()) {
+// awaitForcedExit starts an orderly stop at the first signal, and returns when that
+// must be cut short, which can leave a card on with its PIN verified: after limit,
+// or when a person presses Ctrl-C again. Terminals and scripts repeat the other
+// signals without meaning more.
+func awaitForcedExit(signals <-chan os.Signal, stop func(), limit func() time.Duration) {
 	<-signals
 	stop()
-	stoppedAt := time.Now()
-	for s := range signals {
-		if s == os.Interrupt && time.Since(stoppedAt) >= repeatWindow {
-			exitNow()
+	stoppedAt, expired := time.Now(), time.After(limit())
+	for {
+		select {
+		case <-expired:
+			return
+		case s := <-signals:
+			if s == os.Interrupt && time.Since(stoppedAt) >= repeatWindow {
+				return
+			}
 		}
 	}
 }

@@ -16,17 +16,20 @@ func TestOnlyADeliberateCtrlCCutsAStopShort(t *testing.T) {
 		for _, second := range all {
 			for _, gap := range []time.Duration{5 * time.Millisecond, 2 * time.Second} {
 				synctest.Test(t, func(t *testing.T) {
-					var hasStopped, hasExited bool
 					signals := make(chan os.Signal)
-					go watchSignals(signals, func() { hasStopped = true }, func() { hasExited = true })
-					time.Sleep(time.Hour)
-					signals <- first
-					time.Sleep(gap)
-					signals <- second
-					close(signals)
-					synctest.Wait()
-					assert.True(t, hasStopped)
-					assert.Equal(t, second == os.Interrupt && gap > time.Second, hasExited, "%v, then %v after %v", first, second, gap)
+					go func() {
+						time.Sleep(time.Hour)
+						signals <- first
+						time.Sleep(gap)
+						signals <- second
+					}()
+					var stoppedAt time.Time
+					awaitForcedExit(signals, func() { stoppedAt = time.Now() }, func() time.Duration { return time.Minute })
+					want := time.Minute
+					if second == os.Interrupt && gap > time.Second {
+						want = gap
+					}
+					assert.Equal(t, want, time.Since(stoppedAt), "%v, then %v after %v", first, second, gap)
 				})
 			}
 		}

@@ -8,6 +8,7 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
+	"scardgw/internal/logging"
 	"scardgw/internal/service"
 )
 
@@ -17,10 +18,12 @@ const stopMargin = 15 * time.Second
 
 // superviseGateway is runGateway with a limit on its stop, and reports to a manager.
 func superviseGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger, m service.Manager) error {
+	defer logging.Flush(log)
 	var longestCommand time.Duration
 	for _, plan := range plans {
 		longestCommand = max(longestCommand, plan.CommandTimeout)
 	}
+	extraStopTime.Store(int64(longestCommand + stopMargin))
 	return service.Supervise(ctx, m, log, longestCommand+stopMargin, func(ctx context.Context, ready func(isStuck func() bool)) error {
 		return runGateway(ctx, cfg, plans, log, ready)
 	})
