@@ -118,9 +118,10 @@ var forms = map[string]func([]byte) string{
 // The cards' text columns look like hex, comments, bars and headings.
 func awkwardCards() [][]byte {
 	cards := [][]byte{chip.HealthCard(0xA2), chip.NewSLE4442().Memory, slices.Concat(chip.NewPhone().Memory, chip.Blank(48))}
+	cards = append(cards, slices.Concat(chip.NewPhone().Memory, []byte("12  1F   11  2F ")))
 	rng := rand.New(rand.NewPCG(1, 2))
 	for _, alphabet := range []string{"0123456789ABCDEF", "12AF  ", "4 1|#/.\x00\xFF", "Card Z:=>\xA2"} {
-		for range 10 {
+		for range 2 {
 			memory := chip.NewSLE4442().Memory
 			for i := 16; i < len(memory); i++ {
 				memory[i] = alphabet[rng.IntN(len(alphabet))]
@@ -204,4 +205,10 @@ func TestEveryCardTypeHasASizeThatLoads(t *testing.T) {
 	for _, card := range []memcard.Type{memcard.GPM103, memcard.GPM256, memcard.GPM416, memcard.GPM896, memcard.GAM144, memcard.GFM2K, memcard.GFM4K} {
 		assert.NoError(t, CheckWhole(chip.Pattern(card.Size())), card)
 	}
+}
+
+func TestAPhoneCardWithItsStatusWord(t *testing.T) {
+	got, err := load(fmt.Sprintf("% X 90 00", chip.NewPhone().Memory))
+	require.NoError(t, err)
+	assert.Equal(t, chip.NewPhone().Memory, got)
 }

@@ -55,7 +55,7 @@ func startsAtZero(line string) bool {
 // startsWithOffset reports whether a first line starts with something else than
 // data: a marked zero, the only word that ends in a colon, or one longer than the next.
 func startsWithOffset(line string) bool {
-	words := strings.Fields(comment.ReplaceAllString(line, ""))
+	words := strings.Fields(withoutComment(line))
 	if len(words) < 2 {
 		return false
 	}

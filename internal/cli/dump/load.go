@@ -53,7 +53,9 @@ func Load(r io.Reader, raw bool) (Saved, error) {
 func (s *Saved) dropStatusWord() {
 	for _, sw := range [][]byte{{0x90, 0x00}, {0x62, 0x82}} {
 		data, found := bytes.CutSuffix(s.Memory, sw)
-		if found && !isCardSize(len(s.Memory)) && isCardSize(len(data)) {
+		// A phone card and a status word are as long as a GAM144.
+		mayBeWhole := isCardSize(len(s.Memory)) && !carddata.IsPhoneCard(data)
+		if found && !mayBeWhole && isCardSize(len(data)) {
 			s.Memory, s.Notes = data, append(s.Notes, fmt.Sprintf("the last two bytes were taken for the status word %X", sw))
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"scardgw/internal/carddata/explain"
 	"scardgw/internal/cli/script"
@@ -20,7 +21,6 @@ type decoder func(text string) ([]byte, error)
 
 var (
 	rowWord   = regexp.MustCompile(`[^\s|]+`)
-	notAlnum  = regexp.MustCompile(`[^0-9A-Za-z]+`)
 	onlyPairs = regexp.MustCompile(`^[\s|]*([[:xdigit:]]{2}([\s|]+|$))+$`)
 )
 
@@ -36,7 +36,7 @@ func parseRow(line string, decode decoder) (data []byte, err error) {
 			break // it is text, even if the bytes have been edited since
 		}
 		word := line[at[0]:at[1]]
-		code := comment.ReplaceAllString(word, "")
+		code := withoutComment(word)
 		more, err := decode(code)
 		if err != nil {
 			// Counting the bytes from the start of the row finds the mistake.
@@ -55,23 +55,43 @@ func parseRow(line string, decode decoder) (data []byte, err error) {
 // perhaps with a mistake among them.
 func holdsBytes(rest string) bool {
 	cell, _, _ := strings.Cut(rest, "|")
-	words := strings.Fields(comment.ReplaceAllString(cell, ""))
+	words := strings.Fields(withoutComment(cell))
 	others := slices.DeleteFunc(slices.Clone(words), onlyPairs.MatchString)
 	return 2*len(others) <= len(words)
 }
 
-// isTextColumn reports whether the rest of a line shows data as text. Tools differ
-// in what they put for other bytes, so only letters and digits are compared.
+// isTextColumn reports whether the rest of a line shows data as text.
 func isTextColumn(rest string, data []byte) bool {
 	if len(data) > maxTextColumn {
 		return false
 	}
+	// Tools differ in what they put for other bytes than letters and digits.
 	text := explain.Text(data)
-	if onlyPairs.MatchString(rest) { // it could be more bytes
-		isSetApart := !strings.HasPrefix(rest, " ") || strings.IndexAny(rest[1:], " |") == 0
-		return isSetApart && strings.Trim(rest, " \t\n|") == strings.Trim(text, " |")
+	switch {
+	case strings.Map(keepAlnum, rest) != strings.Map(keepAlnum, text):
+		return false
+	case !onlyPairs.MatchString(rest):
+		return true
 	}
-	return notAlnum.ReplaceAllString(rest, "") == notAlnum.ReplaceAllString(text, "")
+	// It could be more bytes, so it must be exactly the text, and be set apart or
+	// follow a full row.
+	const fullRow = 16
+	isSetApart := len(data) == fullRow || !strings.HasPrefix(rest, " ") || strings.IndexAny(rest[1:], " |") == 0
+	return isSetApart && strings.Trim(rest, " \t\n|") == strings.Trim(text, " |")
+}
+
+func keepAlnum(r rune) rune {
+	if r <= unicode.MaxASCII && (unicode.IsLetter(r) || unicode.IsDigit(r)) {
+		return r
+	}
+	return -1
+}
+
+// withoutComment cuts a line at "#" or "//".
+func withoutComment(line string) string {
+	line, _, _ = strings.Cut(line, "#")
+	line, _, _ = strings.Cut(line, "//")
+	return line
 }
 
 // decodeBits reads bytes of eight binary digits each, as xxd -b prints them.

@@ -55,12 +55,13 @@ func parseJSON(text string) ([]byte, error) {
 	return joinReads(exchanges)
 }
 
-var comment = regexp.MustCompile(`(?:#|//).*`)
-
 // parseSpelling reads text that is a list of bytes. Binary digits are valid hex,
 // so they are tried before it, and the other notations only where hex fails.
 func parseSpelling(text string) (Saved, error) {
-	words := strings.Fields(strings.ReplaceAll(comment.ReplaceAllString(text, ""), ",", " "))
+	var words []string
+	for line := range strings.Lines(text) {
+		words = append(words, strings.Fields(strings.ReplaceAll(withoutComment(line), ",", " "))...)
+	}
 	bits, isBinary := parseBits(words)
 	if isBinary {
 		return Saved{bits, []string{"it was read as binary digits; if they are hex, put a space between the bytes"}}, nil
