@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 
+	"scardgw/internal/allowlist"
 	"scardgw/internal/printer"
 )
 
@@ -43,16 +43,8 @@ func remoteIP(conn net.Conn) netip.Addr {
 }
 
 func (s *Server) allows(ip netip.Addr) bool {
-	if len(s.cfg.Allow) == 0 {
-		return ip.IsLoopback() || s.cfg.TLS != nil && s.cfg.TLS.ClientAuth == tls.RequireAndVerifyClientCert
-	}
-	return slices.ContainsFunc(s.cfg.Allow, func(p netip.Prefix) bool {
-		const mapping = 96 // bits of ::ffff:0:0
-		if p.Addr().Is4In6() && p.Bits() >= mapping {
-			p = netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-mapping)
-		}
-		return p.Contains(ip.WithZone(""))
-	})
+	needsCertificate := s.cfg.TLS != nil && s.cfg.TLS.ClientAuth == tls.RequireAndVerifyClientCert
+	return len(s.cfg.Allow) == 0 && needsCertificate || allowlist.Admits(s.cfg.Allow, ip)
 }
 
 // identity is what connections have in common that may share a session.

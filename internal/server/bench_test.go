@@ -13,7 +13,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/printer"
-	"scardgw/internal/stream"
 )
 
 func timed(f func()) time.Duration {
@@ -131,19 +130,6 @@ func BenchmarkForward(b *testing.B) {
 			b.ReportMetric(megabytes/viaRelay.Seconds(), "relay-MB/s")
 			b.ReportMetric(float64(viaRelay)/float64(viaGateway), "x-relay")
 			b.ReportMetric(float64(after.TotalAlloc-before.TotalAlloc)/float64(b.N)/1024, "KiB/job")
-		})
-	}
-}
-
-// BenchmarkScan is the scanner's share of BenchmarkForward.
-func BenchmarkScan(b *testing.B) {
-	for _, kind := range benchmarkJobs[1:] {
-		b.Run(kind.name, func(b *testing.B) {
-			job := kind.make()[:mostRead]
-			b.SetBytes(mostRead)
-			for b.Loop() {
-				stream.NewScanner(stream.Options{Printer: true, ApplName: "CGW"}, func(stream.Token) {}).Scan(job)
-			}
 		})
 	}
 }
