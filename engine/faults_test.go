@@ -74,7 +74,8 @@ func randomSetup(rng *rand.Rand) (setup, []sim.MishapKind) {
 	s.card.Think = pick(rng, 0, 0, 0, 3*time.Second)
 	kinds := []sim.MishapKind{sim.Corrupt, sim.Lose, sim.Truncate}
 	if rng.IntN(4) == 0 {
-		// T=0 has only parity: it cannot tell a repeated header from a new one.
+		// T=0 has only parity. A card takes a repeated header for a new command and
+		// runs it, which no host can prevent.
 		s.atr = pick(rng, t0ATR, inverseATR, "3B12130102")
 		return s, kinds
 	}

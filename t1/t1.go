@@ -4,6 +4,9 @@
 // A command runs at most once. Recovery starts a command afresh only while its
 // last block has never been sent, because until then no card can have run it.
 //
+// The host offers IFSD 254 once after a reset, and carries on with 32 if the card
+// refuses or ignores that.
+//
 // After a bad block the host lets the line fall silent, and then follows rules 7.1
 // to 7.3. After two retries it sends RESYNCH, and after three of those it gives up.
 // A card that sends an ATR in mid-command has restarted, and never gets the command

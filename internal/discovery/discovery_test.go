@@ -121,7 +121,7 @@ func TestOnlyRequestsAreAnswered(t *testing.T) {
 		copy(want[at:], field)
 	}
 	others := [][]byte{{}, request[:5], append(request[:6:6], 0), want, make([]byte, 9000), []byte("! U1 S-CARD CT_ATR\r\n")}
-	long := append(request[:6:6], 0, 1, 0xA4, 0xED, 0, 0, 0)
+	long := []byte{0x2E, 0x2C, 0x3A, 0x01, 0, 0, 0, 1, 0xA4, 0xED, 0, 0, 0}
 	for _, datagram := range others {
 		assert.Empty(t, onWildcard(reader("a", "", "[::]:1")).answer(time.Now(), datagram, netip.MustParseAddrPort("127.0.0.1:1")))
 	}

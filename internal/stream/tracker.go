@@ -131,9 +131,8 @@ func (t *tracker) scan(b []byte, from int) int {
 		case readingFileHead:
 			i += t.readFileHead(b[i])
 		case skippingPayload:
-			n := min(t.payloadLeft, int64(len(b)-i))
-			t.expectPayload(t.payloadLeft - n)
-			i += int(n)
+			i += t.countPayload(b[i:])
+			t.expectPayload(t.payloadLeft)
 		case readingPCX:
 			i = t.readPCX(b, i)
 		case readingSequence:
@@ -145,9 +144,8 @@ func (t *tracker) scan(b []byte, from int) int {
 			t.readPartHeader(b[i])
 			i++
 		case skippingSequencePayload:
-			n := min(t.payloadLeft, int64(len(b)-i))
-			t.expectSequencePayload(t.payloadLeft - n)
-			i += int(n)
+			i += t.countPayload(b[i:])
+			t.expectSequencePayload(t.payloadLeft)
 		case skippingBarcodeText:
 			i = t.skipBarcodeText(b, i)
 		case readingJSON:
@@ -288,6 +286,13 @@ func (t *tracker) expectPayload(size int64) {
 	if size == 0 {
 		t.endJob()
 	}
+}
+
+// countPayload returns how many bytes of b are the payload's, and counts them off.
+func (t *tracker) countPayload(b []byte) int {
+	n := min(t.payloadLeft, int64(len(b)))
+	t.payloadLeft -= n
+	return int(n)
 }
 
 // endJob notes an end mark, after which anything may start.
