@@ -182,7 +182,7 @@ func (t *turn) sendQuery(j *job) error {
 		return nil
 	}
 	if unsent, err := t.conn.unsent(); err != nil || unsent > 0 {
-		t.printer.await(nil, tick/10)
+		t.printer.await(t.printer.wake, tick/10)
 		return err
 	}
 	if !t.sender.awaitsAnswer(t) {
