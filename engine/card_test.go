@@ -121,6 +121,7 @@ func TestRefusals(t *testing.T) {
 				}
 				require.Empty(t, r.commandsRun())
 				require.Empty(t, r.engine.State().Holder)
+				time.Sleep(300 * time.Millisecond) // until the next poll
 				require.False(t, look(r, r.drive.LED))
 			})
 		})

@@ -188,7 +188,9 @@ func (st *readerState) reset(ctx context.Context, giveUp time.Time, limit time.D
 	st.power, st.mayBeOn = 0, true
 	atr, err := st.reader.Reset(bounded, giveUp)
 	if err != nil {
-		if !errors.Is(err, ErrReaderBusy) {
+		// The next check switches a mute card off, as its NAK is due now.
+		isMute := errors.Is(err, ErrNoATR) && !errors.Is(err, ErrUnreachable)
+		if !isMute && !errors.Is(err, ErrReaderBusy) {
 			st.fail(ctx, err)
 		}
 		return nil, err
