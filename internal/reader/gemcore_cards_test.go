@@ -229,6 +229,18 @@ func TestUpperPagesAreRefusedWhileTheyReadAlike(t *testing.T) {
 	}
 }
 
+func TestChipThatReadsOnProvesNoPages(t *testing.T) {
+	onGemCore(t, config.Reader{CardType: "gfm4k"}, gemcore.Config{IgnoresA1: true}, chip.NewI2C(chip.Pattern(8192)), func(t *testing.T, r *rig) {
+		c := r.serve(1)
+		c.data("00B0010004") // to this chip, one byte is only half an address
+		next, eeprom := namedChip("gfm4k")
+		r.swap(0, next)
+		c.line("CT_ATR")
+		require.Equal(t, refused, c.data("00D6010004DEADBEEF"))
+		r.Inspect(func() { require.Zero(t, eeprom.Writes) })
+	})
+}
+
 func TestBlankGFM4KIsWrittenFromItsFirstPage(t *testing.T) {
 	for reading, upper := range map[gemcore.Config]string{{}: ok, {IgnoresA1: true}: refused} {
 		onGemCore(t, config.Reader{CardType: "gfm4k"}, reading, chip.NewI2C(chip.Blank(512)), func(t *testing.T, r *rig) {

@@ -129,3 +129,11 @@ func TestRawCommandsAreNeverRepeated(t *testing.T) {
 		require.Greater(t, answered, 10)
 	})
 }
+
+func TestRejectedRawCommandIsNotTheCardsFirst(t *testing.T) {
+	onGemCore(t, config.Reader{RawCommands: true}, gemcore.Config{}, processor(t0ATR), func(t *testing.T, r *rig) {
+		c := r.serve(1)
+		require.Equal(t, "1516", c.data("FF001400050060000000"))
+		require.Equal(t, "06006D00", c.data("FF440000"), "class FF must not pass for PTS")
+	})
+}

@@ -66,7 +66,8 @@ func (s *slot) transmitT1(ctx context.Context, raw []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	hasMore := s.firmware.hasLongForms && r.status == statusMore && len(r.data) == maxExchange
+	// libgempc410 expects 254 bytes in the first reply, and Gemplus's driver 253.
+	hasMore := s.firmware.hasLongForms && r.status == statusMore && len(r.data) >= maxOutput
 	return s.response(ctx, code, r, hasMore)
 }
 
@@ -120,6 +121,7 @@ func (s *slot) sendTail(ctx context.Context, tail request) error {
 	case err != nil:
 		return fault.NotSent(err)
 	case len(r.data) > 0:
+		s.firmware.ruleOutLongForms(ctx)
 		return errors.New("this firmware has no long data, and gave the tail to the card")
 	case r.status != statusOK:
 		return r.commandError()
@@ -152,5 +154,6 @@ func (s *slot) response(ctx context.Context, code byte, r reply, hasMore bool) (
 	if len(response) < 2 {
 		return nil, errors.New("the reader returned no status word")
 	}
+	s.awaitsPTS = nil
 	return response, nil
 }

@@ -22,8 +22,10 @@ const (
 	// nextChar is the shortest wait, to which the line adds a character's time
 	// and its slack. It shows whether a message goes on.
 	nextChar = time.Nanosecond
-	// soundReplyTime is enough for any step of a reset on a sound line.
+	// soundReplyTime is enough for any step of a reset on a sound line, with
+	// slowestByte for each byte of its reply: two characters of TLP224 at 9600 bps.
 	soundReplyTime = 250 * time.Millisecond
+	slowestByte    = 2100 * time.Microsecond
 
 	// maxBadFrames bounds the damaged or unwanted frames in one exchange.
 	maxBadFrames = 8
@@ -110,7 +112,7 @@ type commandLayer struct {
 func (l *commandLayer) call(ctx context.Context, req request) (reply, error) {
 	if !l.giveUp.IsZero() {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, max(time.Until(l.giveUp), soundReplyTime))
+		ctx, cancel = context.WithTimeout(ctx, max(time.Until(l.giveUp), soundReplyTime+time.Duration(req.longestReply)*slowestByte))
 		defer cancel()
 	}
 	if err := l.ensureSynced(ctx); err != nil {

@@ -87,9 +87,13 @@ func (b *bus) findSLE(ctx context.Context, areas ...memcard.Area) (header, error
 	}
 	isNoPhoneCard := err == nil && isSteady(clockedOut)
 	found := clockedOut
+	if namesBus(clockedOut, areas[len(areas)-1]) {
+		slices.Reverse(areas) // the likelier one first
+	}
 	for _, area := range areas {
-		if b.isOutOfTime() {
-			break
+		if b.isOutOfTime() && !namesBus(clockedOut, area) {
+			// An SLE clocks its bits out too, and would pass for a phone card.
+			return found, errors.New("there is no time left to find out which memory card this is")
 		}
 		h, err := b.readHeader(ctx, area)
 		answers := err == nil && !isSteady(h)

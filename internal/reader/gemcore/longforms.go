@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"time"
 
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
@@ -13,8 +12,8 @@ import (
 )
 
 // The long forms move what exceeds one message, behind the header FFFFFFFF. The
-// vendor's text lacks them, and firmware without them would hand that header to
-// the card. libgempc410 and OpenCT use them.
+// vendor's text, which describes R1.00, lacks them, and firmware without them would
+// hand that header to the card.
 var longHeader = []byte{0xFF, 0xFF, 0xFF, 0xFF}
 
 // The limits of firmware without the long forms (Exchange APDU).
@@ -23,63 +22,32 @@ const (
 	maxPlainResponse = 252
 )
 
-// probeTime is what the probe takes at most, on a sound line.
-const probeTime = time.Second
+// longFormVersions are R1.10 and later. Gemplus's own driver uses the long forms on
+// the GCR 410 (R1.10), and libgempc410 on the GemPC 410 (R1.21). These are not probed:
+// they may show the long forms only for a powered processor card, and then no probe
+// that spares the card can tell them from firmware that has none.
+var longFormVersions = regexp.MustCompile(`^(GemCore|OROS-R2\.99)-R(1\.[1-9]|[2-9])`)
 
-// longFormVersions are R1.21, which libgempc410 drives, and later ones.
-var longFormVersions = regexp.MustCompile(`^GemCore-R(1\.(2[1-9]|[3-9])|[2-9])`)
-
-// probeLongForms offers the firmware the tail of a command where no card can get
-// it: with the card off, and then under a memory type, whose headers the firmware
-// interprets itself. It is for a slot that holds a processor card, which does
-// nothing without its clock. Memory types have 5 V, so for a card that must not, a
-// first refusal leaves the question to the version.
-func (s *slot) probeLongForms(ctx context.Context, atr iso7816.ATR) error {
-	if err := s.powerDownAs(ctx, typeProcessor); err != nil {
-		return err
-	}
-	isTaken, err := s.offerTail(ctx)
-	switch {
-	case err != nil:
-		return err
-	case isTaken:
-	case s.opts.Voltage == Voltage3, s.opts.Voltage == VoltageAuto && !atr.Allows(iso7816.Class5V):
-		isTaken = s.firmware.hasLongForms
-	default:
-		if err := (&bus{slot: s}).powerUpAs(ctx, typeTwoWire); err != nil {
-			return s.abandonProbe(err)
-		}
-		isTaken, err = s.offerTail(ctx)
-		if err != nil {
-			return err
-		}
-	}
-	s.firmware.hasLongForms, s.firmware.wasProbed = isTaken, true
-	if !isTaken {
-		trace.Warn(ctx, "the reader's firmware shows no sign of long commands, so they are limited to 248 bytes in and 252 out")
-	}
-	return nil
-}
-
-// abandonProbe ends a probe for which the firmware would not power the card.
-// The version then decides.
-func (s *slot) abandonProbe(err error) error {
-	if endsSearch(err) {
-		return err
-	}
-	s.firmware.wasProbed = true
-	return nil
-}
-
-func (s *slot) offerTail(ctx context.Context) (isTaken bool, err error) {
+// probeLongForms offers other firmware the tail of a command. The card must be off,
+// so that it cannot get it.
+func (s *slot) probeLongForms(ctx context.Context) error {
 	r, err := s.commands.call(ctx, longDataRequest(s.code(cmdInput), 1, []byte{0x00}))
 	switch {
 	case err != nil:
-		return false, fmt.Errorf("asking for long commands: %w", err)
+		return fmt.Errorf("asking for long commands: %w", err)
 	case errors.Is(r.resetError(), fault.ErrNoCard):
-		return false, r.resetError()
+		return r.resetError()
+	case r.status != statusOK || len(r.data) > 0:
+		s.firmware.ruleOutLongForms(ctx)
+		return nil
 	}
-	return r.status == statusOK && len(r.data) == 0, nil
+	s.firmware.hasLongForms, s.firmware.needsProbe = true, false
+	return s.powerDownAs(ctx, typeProcessor) // so that the tail joins no command
+}
+
+func (f *firmware) ruleOutLongForms(ctx context.Context) {
+	f.hasLongForms, f.needsProbe = false, false
+	trace.Warn(ctx, "the reader's firmware shows no sign of long commands, so they are limited to 248 bytes in and 252 out")
 }
 
 var errNeedsLongForm = fmt.Errorf("%w: this firmware carries at most 248 bytes to the card and 252 from it", fault.ErrBadAPDU)

@@ -88,7 +88,7 @@ func TestOpenOnASilentPort(t *testing.T) {
 			took := timed(func() { err = r.open(Options{Transport: transport}) })
 			require.Equal(t, []error{engine.ErrUnreachable}, causes(err))
 			require.ErrorContains(t, err, "no answer at any line speed")
-			require.InDelta(t, 2.9, took.Seconds(), 0.4)
+			require.InDelta(t, 2, took.Seconds(), 0.4)
 
 			for after := time.Duration(0); after < took; after += 50 * time.Millisecond {
 				r.silence()
@@ -97,7 +97,7 @@ func TestOpenOnASilentPort(t *testing.T) {
 				if err := r.open(Options{Transport: transport}); err != nil {
 					require.NoError(t, r.open(Options{Transport: transport}))
 				}
-				require.Less(t, time.Since(powered), 1300*time.Millisecond, "a second, and two commands")
+				require.Less(t, time.Since(powered), 1200*time.Millisecond, "a second, and two commands")
 				require.NoError(t, r.reader.Close())
 			}
 		})
@@ -114,7 +114,7 @@ func TestOpenOnOtherDevices(t *testing.T) {
 				var err error
 				took := timed(func() { _, err = Open(t.Context(), &stubPort{respond: respond}, Options{Transport: transport}) })
 				require.ErrorIs(t, err, engine.ErrUnreachable)
-				require.LessOrEqual(t, took, searchTimeout)
+				require.LessOrEqual(t, took, 2500*time.Millisecond)
 			}
 		}
 		const start = "42 C0 00 82 > 24 E0 00 C4\n 42 00 06 23 01 00 4C 01 00 2B > 24 00 01 04 21\n 42 40 05 22 05 3F E0 10 EF > "

@@ -90,19 +90,31 @@ func (b *bus) comparePages(ctx context.Context, pages []int, bit int, windows []
 	found := blank
 	for _, w := range windows {
 		for _, page := range pages {
-			both := [2][]byte{make([]byte, w.n), make([]byte, w.n)}
-			for i, number := range []int{page, page &^ bit} {
-				if err := b.readPiece(ctx, readCommand(number*pageSize+w.offset, w.n), both[i]); err != nil {
-					return alike, err
-				}
+			upper, lower := make([]byte, w.n), make([]byte, w.n)
+			readUpper := readCommand(page*pageSize+w.offset, w.n)
+			if err := b.readPiece(ctx, readUpper, upper); err != nil {
+				return alike, err
 			}
-			if !bytes.Equal(both[0], both[1]) {
-				return different, nil
+			if err := b.readPiece(ctx, readCommand((page&^bit)*pageSize+w.offset, w.n), lower); err != nil {
+				return alike, err
 			}
-			if bytes.Count(both[0], []byte{0xFF}) != w.n {
+			if !bytes.Equal(upper, lower) {
+				return b.confirmDifference(ctx, readUpper, upper)
+			}
+			if bytes.Count(upper, []byte{0xFF}) != w.n {
 				found = alike
 			}
 		}
 	}
 	return found, nil
+}
+
+// confirmDifference repeats a read. A chip of another type than it is driven as
+// may ignore the address and read on, and so differ from one read to the next.
+func (b *bus) confirmDifference(ctx context.Context, command [5]byte, first []byte) (likeness, error) {
+	again := make([]byte, len(first))
+	if err := b.readPiece(ctx, command, again); err != nil || !bytes.Equal(first, again) {
+		return alike, err
+	}
+	return different, nil
 }

@@ -66,14 +66,15 @@ func (s *slot) watchFirstCommand(transmit transmitter, atr []byte) transmitter {
 func (s *slot) checkFirstCommand(ctx context.Context, class byte) error {
 	const problem = "class FF as this card's first command would pass for PTS"
 	a := s.awaitsPTS
-	if a != nil && class == ptss {
-		if bytes.Equal(a.Raw, s.slowATR) {
-			return fmt.Errorf("%w: %s", fault.ErrBadAPDU, problem)
-		}
-		if err := s.negotiate(ctx, *a, iso7816.PPS{Protocol: iso7816.T0, Speed: iso7816.DefaultSpeed}); err != nil {
-			return fault.NotSent(fmt.Errorf("%s: %w", problem, err))
-		}
+	switch {
+	case a == nil || class != ptss:
+		return nil
+	case bytes.Equal(a.Raw, s.slowATR):
+		return fmt.Errorf("%w: %s", fault.ErrBadAPDU, problem)
 	}
 	s.awaitsPTS = nil
+	if err := s.negotiate(ctx, *a, iso7816.PPS{Protocol: iso7816.T0, Speed: iso7816.DefaultSpeed}); err != nil {
+		return fault.NotSent(fmt.Errorf("%s: %w", problem, err))
+	}
 	return nil
 }

@@ -2,8 +2,8 @@ package gemcore
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"go.bug.st/serial"
@@ -15,18 +15,18 @@ import (
 const (
 	defaultRate      = 9600
 	cmdConfigureLine = 0x0A
-	searchTimeout    = 3500 * time.Millisecond
+	searchTimeout    = 2500 * time.Millisecond
 )
 
 // rateCodes are the configuration bytes for 8N1 at the rates that the driver
-// sets. The firmware also has 76800, but a PC's UART retries that to another
+// sets. The firmware also has 76800, but a PC's UART rounds that to another
 // rate without a word, which would put the reader out of reach until its power
 // is cycled.
 var rateCodes = map[int]byte{38400: 0x02, 19200: 0x03, defaultRate: 0x04}
 
-// searchOrder has every rate of the firmware, and the default often enough to
-// find a reader within a second of its power coming on.
-var searchOrder = []int{defaultRate, 38400, 19200, defaultRate, 76800, 4800, defaultRate, 2400, 1200, defaultRate}
+// searchOrder has every rate of the firmware, the likely ones twice, and the
+// default often enough to find a reader within a second of its power coming on.
+var searchOrder = []int{defaultRate, 38400, 19200, defaultRate, 76800, 4800, 2400, defaultRate, 1200, 38400, 19200, defaultRate}
 
 func (l *commandLayer) rate() int { return l.line.Mode().BaudRate }
 
@@ -48,22 +48,29 @@ func (l *commandLayer) search(ctx context.Context) error {
 	return l.probe(ctx, searchOrder...)
 }
 
-// probe tries rates in turn, until the reader answers. The first try at each rate
-// allows for a delay that another program has set.
+// probe tries rates in turn, until the reader answers. A reply that another program's
+// Set Delay holds back comes as noise at the next rate. So only the first rate, and
+// one that noise has followed, get the time for that delay.
 func (l *commandLayer) probe(ctx context.Context, rates ...int) error {
+	wait := maxDelay
 	for i, rate := range rates {
-		if err := l.setPort(rate); err != nil {
-			continue // not every port has every rate
+		err := l.syncAt(ctx, rate, wait)
+		if errors.Is(err, errDamaged) && i > 0 {
+			err = l.syncAt(ctx, rates[i-1], maxDelay)
 		}
-		wait := maxDelay
-		if slices.Contains(rates[:i], rate) {
-			wait = charTimeout
-		}
-		if err := l.sync(ctx, wait); !isRecoverable(err) {
+		if !isRecoverable(err) {
 			return fault.Unreachable(err)
 		}
+		wait = charTimeout
 	}
 	return fault.Unreachable(fmt.Errorf("%w at any line speed", errSilence))
+}
+
+func (l *commandLayer) syncAt(ctx context.Context, rate int, wait time.Duration) error {
+	if err := l.setPort(rate); err != nil {
+		return errSilence // not every port has every rate
+	}
+	return l.sync(ctx, wait)
 }
 
 // chooseRate moves to the fastest rate up to limit that port and reader follow.

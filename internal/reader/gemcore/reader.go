@@ -15,7 +15,7 @@
 //     vendor's example, and the second interface takes it by command 1E.
 //
 // Two more are tested on the reader before they are relied on: that A1 extends the
-// address of a memory card, and that the firmware has the long forms.
+// address of a memory card, and that firmware before R1.10 has the long forms.
 //
 // The line has no parity and an 8-bit checksum, so a flipped length bit can leave
 // a shorter block that is still valid. The driver picks the sequence bit that rules
@@ -84,8 +84,8 @@ type SlotOptions struct {
 // firmware is what is known of the reader's software.
 type firmware struct {
 	version string
-	// hasLongForms goes by the version until wasProbed.
-	hasLongForms, wasProbed bool
+	// needsProbe says that the version leaves hasLongForms open.
+	hasLongForms, needsProbe bool
 	// provenPageBits are the bits of A1 that each card type has been seen to obey.
 	provenPageBits map[cardType]int
 }
@@ -156,6 +156,7 @@ func (r *Reader) readFirmware(ctx context.Context) error {
 		return c
 	}, string(version.data)))
 	r.firmware.hasLongForms = longFormVersions.MatchString(r.firmware.version)
+	r.firmware.needsProbe = !r.firmware.hasLongForms
 	return nil
 }
 

@@ -207,6 +207,11 @@ func (s *slot) coldReset(ctx context.Context) (powerUpResult, error) {
 		if err := s.powerDownAs(ctx, typeProcessor); err != nil {
 			return powerUpResult{}, err
 		}
+		if s.firmware.needsProbe {
+			if err := s.probeLongForms(ctx); err != nil {
+				return powerUpResult{}, err
+			}
+		}
 		a, err := s.powerUpTwice(ctx)
 		if err == nil {
 			err = activation.CheckTCK(ctx, a.ATR, previous)
@@ -222,14 +227,7 @@ func (s *slot) coldReset(ctx context.Context) (powerUpResult, error) {
 // startProcessor readies a processor card, at no more than limit bps unless it
 // insists on its own rate.
 func (s *slot) startProcessor(ctx context.Context, limit int, giveUp time.Time) ([]byte, error) {
-	start := time.Now()
 	a, err := s.coldReset(ctx)
-	if err == nil && !s.firmware.wasProbed && time.Until(giveUp) > probeTime+time.Since(start) {
-		if err := s.probeLongForms(ctx, a.ATR); err != nil {
-			return nil, err
-		}
-		a, err = s.coldReset(ctx)
-	}
 	if err == nil && a.mayChangeMode() {
 		a, err = s.powerUp(ctx) // a warm reset leads to negotiable mode (7816-3, 6.3.1)
 	}

@@ -43,7 +43,7 @@ type slot struct {
 	transmit transmitter
 	// memory is the card that Reset readied, if it is a memory card.
 	memory *memoryCard
-	// awaitsPTS is the ATR of a negotiable T=0 card that has had nothing since.
+	// awaitsPTS is the ATR of a negotiable T=0 card that has answered nothing since.
 	awaitsPTS *powerUpResult
 	// slowATR is that of the card in the slot, if it has failed PTS or a higher rate.
 	slowATR []byte

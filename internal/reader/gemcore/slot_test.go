@@ -17,7 +17,6 @@ import (
 
 func TestATRComesAsTheCardSentIt(t *testing.T) {
 	withRig(t, Options{}, func(r *rig) {
-		require.Equal(r, 2, r.start(t0ATR, card.Config{}).Resets(), "the first card waits for the probe")
 		for atr, resets := range map[string]int{
 			spaced(card.ZebraATR()): 1, t0ATR: 1, t1ATR: 1, "3F 02 14 50": 1,
 			"3B 04 60 89":                            1, // short

@@ -70,7 +70,7 @@ func (f scriptedFirmware) exchange(_ context.Context, req request) (reply, error
 
 func scriptedSlot(t *testing.T, number byte, opts Options, lines string) *slot {
 	l := &commandLayer{line: wire.New(&stubPort{}), transport: scriptedFirmware{respond: script(t, lines)}, isSynced: true}
-	known := &firmware{hasLongForms: true, wasProbed: true, provenPageBits: map[cardType]int{}}
+	known := &firmware{hasLongForms: true, provenPageBits: map[cardType]int{}}
 	return &slot{firmware: known, commands: l, number: number, opts: opts}
 }
 
@@ -105,7 +105,6 @@ func TestGBPTranscript(t *testing.T) {
 			require.NoError(t, err)
 			require.Equal(t, engine.NewCard, presence)
 		}
-		reader.firmware.wasProbed = true
 		atr, err := slot.Reset(t.Context(), soon())
 		require.NoError(t, err)
 		require.Equal(t, t0ATR, spaced(atr))
@@ -150,6 +149,10 @@ func TestCommandsOnTheWire(t *testing.T) {
 				"\n 15 FF FF FF FF FF > 00 90 00",
 			apdu: "80 EE 00 00 FA" + ramp(250) + "00", response: ramp(254) + "90 00",
 		},
+		"long exchange, split as Gemplus's driver expects": {
+			script: startT1 + "15 00 B0 00 00 00 > 1B" + ramp(253) + "\n 15 FF FF FF FF FF > 00 FD 90 00",
+			apdu:   "00 B0 00 00 00", response: ramp(254) + "90 00",
+		},
 		"second interface at 3 V with PTS": {
 			number: 1, opts: Options{Voltage: Voltage3, MaxBaud: 115200},
 			script: "01 00 01 > 00 00\n 19 > 00\n 1F 02 01 > 00\n 1A 12 > 00 3B 90 95 01 04\n 1A F2 11 95 7B > 00\n" +
@@ -170,9 +173,6 @@ func TestCommandsOnTheWire(t *testing.T) {
 		"rest lost with the card": {
 			script: startT0 + "13 00 B0 00 00 00 > 00" + ramp(254) + "\n 13 FF FF FF FF FF > FB",
 			apdu:   "00 B0 00 00 00", failure: "rest of a long response",
-		},
-		"firmware without long data": {
-			script: startT0 + "14 FF FF FF FF 01 F8 > E7 6E 00", apdu: "00 D6 00 00 F9" + ramp(249), failure: "no long data",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -197,6 +197,25 @@ func TestRefusedHeadEndsTheSessionThatHoldsItsTail(t *testing.T) {
 	s := scriptedSlot(t, 0, Options{}, "14 FF FF FF FF 01 F8 > 00\n 14 00 D6 00 00 F9"+ramp(248)+"> 1A")
 	_, err := s.transmitT0(t.Context(), hextest.Bytes("00 D6 00 00 F9"+ramp(249)))
 	require.Equal(t, []error{engine.ErrNotSent}, causes(err))
+}
+
+func TestFirmwareThatBeliesItsVersionGetsNoSecondTail(t *testing.T) {
+	s := scriptedSlot(t, 0, Options{}, "14 FF FF FF FF 01 F8 > E7 6E 00")
+	long := hextest.Bytes("00 D6 00 00 F9" + ramp(249))
+	_, err := s.transmitT0(t.Context(), long)
+	require.ErrorContains(t, err, "no long data")
+	require.Empty(t, causes(err))
+	_, err = s.transmitT0(t.Context(), long)
+	require.ErrorIs(t, err, errNeedsLongForm)
+}
+
+func TestLongFormsGoByTheVersion(t *testing.T) {
+	for version, want := range map[string]bool{
+		"GemCore-R1.21-GM": true, "GemCore-R1.10-0M": true, "OROS-R2.99-R1.32": true, "GemCore-R2.00": true,
+		"GemCore-R1.00": false, "OROS-R2.99-R1.00": false, "OROS-R2.24RM": false, "": false,
+	} {
+		require.Equal(t, want, longFormVersions.MatchString(version), version)
+	}
 }
 
 func TestCardThatTheFirmwareSwitchedOffIsNotAccepted(t *testing.T) {

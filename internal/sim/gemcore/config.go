@@ -9,9 +9,10 @@ type Config struct {
 	IgnoresA1 bool
 	// RefusesA1 gives an error for any other A1 than 0 there.
 	RefusesA1 bool
-	// NoLongForms hands the header FFFFFFFF to the card like any other.
+	// NoLongForms is the vendor's R1.00, and hands the header FFFFFFFF to the card
+	// like any other. R1.21 takes it for itself while a processor card is powered.
 	NoLongForms bool
-	// LongFormsWhileOff takes the tail of a long command for an unpowered card too.
+	// LongFormsWhileOff is an R1.00 that has the long forms, whatever the card's state.
 	LongFormsWhileOff bool
 	// NoInterpreter lacks card type 01.
 	NoInterpreter bool
@@ -42,4 +43,12 @@ func Readings() map[string]Config {
 		"keeps-mute-card-on":   {KeepsMuteCardOn: true},
 		"delay":                {Delay: 255 * time.Millisecond},
 	}
+}
+
+// release is the firmware's number, as its version strings give it.
+func (c Config) release() string {
+	if c.NoLongForms || c.LongFormsWhileOff {
+		return "R1.00"
+	}
+	return "R1.21"
 }

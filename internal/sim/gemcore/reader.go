@@ -16,9 +16,6 @@ import (
 )
 
 const (
-	firmware     = "GemCore-R1.21-GM"
-	orosFirmware = "OROS-R2.99-R1.21"
-
 	// charTimeout is the pause after which a part of a frame is dropped.
 	charTimeout = 100 * time.Millisecond
 
@@ -184,9 +181,9 @@ func (r *Reader) run(command []byte) []byte {
 	case code == 0x01:
 		return r.setMode(args)
 	case bytes.Equal(command, []byte{0x22, 0x05, 0x3F, 0xE0, 0x10}):
-		return append([]byte{statusOK}, firmware...)
+		return append([]byte{statusOK}, "GemCore-"+r.cfg.release()+"-GM"...)
 	case bytes.Equal(command, []byte{0x22, 0x05, 0x3F, 0xF0, 0x10}):
-		return append([]byte{statusOK}, orosFirmware...)
+		return append([]byte{statusOK}, "OROS-R2.99-"+r.cfg.release()...)
 	case len(command) == 6 && bytes.HasPrefix(command, []byte{0x23, 0x01, 0x00, 0x4C, 0x01}):
 		r.delay = time.Duration(command[5]) * time.Millisecond
 		return []byte{statusOK}

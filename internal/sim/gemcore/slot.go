@@ -116,7 +116,7 @@ func (s *slot) run(op byte, args []byte, tlpMode bool) []byte {
 		return []byte{statusOK}
 	case op == opPowerUp:
 		return s.powerUp(args, tlpMode)
-	case isLongForm && (s.isPowered || s.cfg.LongFormsWhileOff):
+	case isLongForm && (s.isPowered && s.cardType == typeProcessor || s.cfg.LongFormsWhileOff):
 		return s.longData(op, args[4], args[5:], rest)
 	case !s.isPowered:
 		return []byte{statusCardOff}
