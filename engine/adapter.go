@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/serialport/wire"
@@ -131,6 +132,7 @@ func (a *adapter) presence(ctx context.Context) (Presence, error) {
 }
 
 func (a *adapter) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	ctx = activation.WithGiveUp(ctx, giveUp)
 	// The engine has just asked. A second query would take the reader's report
 	// of a change away from the engine's next one.
 	justFound := time.Since(a.foundAt) < wire.Slack

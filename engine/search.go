@@ -61,7 +61,7 @@ func (a *adapter) identify(ctx context.Context, giveUp time.Time) ([]byte, error
 	var memoryErr error
 	for _, try := range a.shortTries() {
 		// Bytes without TS leave the kind open, as a memory chip may stir the line.
-		if !lacksTS(s.cause) || try == tryInverse && !s.hasTime(promptATRWait) {
+		if !lacksTS(s.cause) || try == tryInverse && !s.hasTime(lateATRWait) {
 			break
 		}
 		if try == tryMemory {

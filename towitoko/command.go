@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 	"scardgw/internal/trace"
 )
@@ -63,6 +64,9 @@ func (r *Reader) write(ctx context.Context, p []byte) error {
 
 // exchange sends a command once, and returns the n data bytes of its reply.
 func (r *Reader) exchange(ctx context.Context, slot byte, command []byte, n int) ([]byte, error) {
+	if r.wasSilent && !activation.HasTime(ctx, replyWait/2) {
+		return nil, errNoReply
+	}
 	// All but the first byte may be a memory card's data.
 	trace.Bytes(ctx, "reader command", command[:1], command[1:])
 	if err := r.write(ctx, r.frame(slot, command)); err != nil {
@@ -70,6 +74,7 @@ func (r *Reader) exchange(ctx context.Context, slot byte, command []byte, n int)
 	}
 	reply := make([]byte, n+1)
 	got, err := r.line.Read(ctx, reply, replyWait)
+	r.wasSilent = got == 0
 	switch {
 	case err != nil && !errors.Is(err, fault.ErrParity):
 		return nil, err

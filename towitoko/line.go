@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"scardgw/internal/activation"
 	"scardgw/internal/serialport/wire"
 )
 
@@ -105,6 +106,7 @@ func (r *Reader) setRate(ctx context.Context, bps int) error {
 // tryRate asks for a rate, and then finds out where the reader is: it may have
 // followed though its acknowledgement was lost, or the other way round.
 func (r *Reader) tryRate(ctx context.Context, to rate) error {
+	ctx = activation.WithGiveUp(ctx, time.Time{}) // silence is how a reader refuses
 	likely, other := to.bps, r.rate
 	_, err := r.exchange(ctx, 0, []byte{0x6E, to.q, to.q ^ 0x5D, to.r, 0x08}, 0)
 	switch {

@@ -55,6 +55,8 @@ type Reader struct {
 	model    Model
 	firmware byte
 	slots    [2]Slot
+	// wasSilent says that the last command got no reply at all.
+	wasSilent bool
 
 	// The state of the line, which the slots of a twin share.
 	wiring       wiring
@@ -194,12 +196,15 @@ func (r *Reader) Slot(index int) (*Slot, error) {
 	return &r.slots[index], nil
 }
 
-// Close returns the reader to 9600 bps and even parity, as the next program
+// Close returns a working reader to 9600 bps and even parity, as the next program
 // expects it, and closes the port. It does not switch cards off.
 func (r *Reader) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	if r.restoreEvenParity(ctx) == nil {
+	if r.wasSilent {
+		return r.line.Close()
+	}
+	if err := r.restoreEvenParity(ctx); err == nil {
 		_ = r.setRate(ctx, baseRate) // Open finds a reader that did not follow
 	}
 	return r.line.Close()

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
@@ -46,4 +47,18 @@ func CheckVoltage(ctx context.Context, atr iso7816.ATR, supplied iso7816.Class) 
 		trace.Warn(ctx, "the card's ATR does not allow the reader's voltage, which may harm the card",
 			slog.String("voltage", supplied.String()), trace.Hex("atr", atr.Raw))
 	}
+}
+
+type giveUpKey struct{}
+
+// WithGiveUp says when a silent reader must have been reported. Unlike a deadline,
+// it does not stop a reader that answers. The zero time lifts it.
+func WithGiveUp(ctx context.Context, giveUp time.Time) context.Context {
+	return context.WithValue(ctx, giveUpKey{}, giveUp)
+}
+
+// HasTime reports whether a silent reader may be given another wait.
+func HasTime(ctx context.Context, wait time.Duration) bool {
+	giveUp, _ := ctx.Value(giveUpKey{}).(time.Time)
+	return giveUp.IsZero() || time.Until(giveUp) > wait
 }
