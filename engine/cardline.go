@@ -58,12 +58,11 @@ func (a *adapter) startT0(t terms) {
 // useUpPPS asks for the terms that hold anyway. A card takes FF right after its
 // ATR for the start of a PPS request, so a command of that class must come second.
 func (a *adapter) useUpPPS(ctx context.Context, atr iso7816.ATR) error {
-	const problem = "class FF as this card's first command would pass for PPS"
 	if a.known.failedPPS {
-		return fmt.Errorf("%w: %s", ErrBadAPDU, problem)
+		return activation.ErrClassFF
 	}
 	if _, err := a.exchangePPS(ctx, atr, iso7816.PPS{Protocol: iso7816.T0, Speed: iso7816.DefaultSpeed}); err != nil {
-		return fault.NotSent(fmt.Errorf("%s: %w", problem, err))
+		return fault.NotSent(fmt.Errorf("before a first command of class FF: %w", err))
 	}
 	return nil
 }

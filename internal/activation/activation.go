@@ -20,6 +20,8 @@ var (
 	ErrDamagedATR = fmt.Errorf("%w: it is damaged, and differs from one reset to the next", fault.ErrNoATR)
 	// ErrRateRefused marks a failed PPS, or a rate that card or reader did not take.
 	ErrRateRefused = errors.New("the change of protocol or rate failed")
+	// ErrClassFF is for a negotiable T=0 card that cannot be given a real PPS first.
+	ErrClassFF = fmt.Errorf("%w: this card would take class FF for PPS, so send another command first", fault.ErrBadAPDU)
 )
 
 // CheckTCK accepts a wrong check byte only if the previous reset gave the same

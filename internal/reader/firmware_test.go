@@ -13,6 +13,7 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/sim/catalog"
 	"scardgw/internal/testutil/hextest"
 )
 
@@ -80,8 +81,10 @@ func TestFirmwareMakesAWarmResetAfterRefusingARate(t *testing.T) {
 	refuses38400 := func(k kind) bool { return k.cfg.Driver == "tda8006" || strings.HasSuffix(k.name, "only-base-rate") }
 	forEach(t, refuses38400, func(t *testing.T, r *rig) {
 		c := r.serve(2) // the slower one of a TDA8006
-		r.swap(1, card.New(card.Config{ATR: hextest.Bytes("3BF01300001000"), WarmATR: hextest.Bytes(t0ATR)}))
-		require.Equal(t, "0604"+t0ATR, c.inTime(t, "CT_ATR"))
+		changeable, err := catalog.Card("t0", card.Config{ATR: hextest.Bytes("3BF01300001000")})
+		require.NoError(t, err)
+		r.swap(1, changeable)
+		require.Equal(t, "06023B00", c.inTime(t, "CT_ATR"))
 		require.Equal(t, serialReply, c.data(getSerial))
 		r.swap(1, processor("3BF01300001080"))
 		require.Equal(t, "1502", c.inTime(t, "CT_ATR"), "it cannot change its mode")

@@ -114,6 +114,15 @@ func TestGemCoreNeverWritesWhileDetectingOrReading(t *testing.T) {
 	}
 }
 
+func TestUndetectedCardIsToldOfCardType(t *testing.T) {
+	inserted, _ := namedChip("gfm2k")
+	onGemCore(t, config.Reader{}, gemcore.Config{}, inserted, func(t *testing.T, r *rig) {
+		_, err := r.serve(1).Do(t.Context(), scard.Command{Op: scard.OpATR})
+		require.Equal(t, scard.CodeNoATR, scard.CodeOf(err))
+		require.ErrorContains(t, err, "needs --card-type")
+	})
+}
+
 func TestEmptyLineIsNoGPMCard(t *testing.T) {
 	for _, name := range gemplusTypes[:5] {
 		onGemCore(t, config.Reader{CardType: config.CardType(name)}, gemcore.Config{}, processor(t0ATR), func(t *testing.T, r *rig) {

@@ -64,17 +64,16 @@ func (s *slot) watchFirstCommand(transmit transmitter, atr []byte) transmitter {
 // take class FF right after its ATR for the start of a PTS request, so it is given
 // a real one first.
 func (s *slot) checkFirstCommand(ctx context.Context, class byte) error {
-	const problem = "class FF as this card's first command would pass for PTS"
 	a := s.awaitsPTS
 	switch {
 	case a == nil || class != ptss:
 		return nil
 	case bytes.Equal(a.Raw, s.slowATR):
-		return fmt.Errorf("%w: %s", fault.ErrBadAPDU, problem)
+		return activation.ErrClassFF
 	}
 	s.awaitsPTS = nil
 	if err := s.negotiate(ctx, *a, iso7816.PPS{Protocol: iso7816.T0, Speed: iso7816.DefaultSpeed}); err != nil {
-		return fault.NotSent(fmt.Errorf("%s: %w", problem, err))
+		return fault.NotSent(fmt.Errorf("before a first command of class FF: %w", err))
 	}
 	return nil
 }

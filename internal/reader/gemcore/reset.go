@@ -89,7 +89,7 @@ func (s *slot) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	if memoryErr == nil || hasUnknownHeader || endsSearch(memoryErr) {
 		return header, memoryErr
 	}
-	return nil, err
+	return nil, fmt.Errorf("%w; an I2C, GPM or GAM card needs --card-type", err)
 }
 
 // endsSearch reports whether err says more than that the card is of another type.

@@ -226,16 +226,15 @@ func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
 // useUpPTS comes before a first command of class FF, which the card would take
 // for the start of a PTS request. The firmware can only ask for the rate in TA1.
 func (s *slot) useUpPTS(ctx context.Context) error {
-	const problem = "class FF as this card's first command would pass for PTS"
 	if s.offeredSpeed.Rate() != iso7816.BaseRate || s.slowEpoch == s.presence().epoch {
-		return fmt.Errorf("%w: %s", fault.ErrBadAPDU, problem)
+		return activation.ErrClassFF
 	}
 	if err := s.checkCard(ctx); err != nil {
 		return fault.NotSent(err)
 	}
 	if err := s.negotiate(ctx, iso7816.PPS{Protocol: iso7816.T0, Speed: s.offeredSpeed}); err != nil {
 		s.poweredEpoch = 0
-		return fault.NotSent(fmt.Errorf("%s: %w", problem, err))
+		return fault.NotSent(fmt.Errorf("before a first command of class FF: %w", err))
 	}
 	return nil
 }

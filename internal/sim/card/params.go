@@ -11,6 +11,9 @@ import (
 type Params struct {
 	Inverse  bool
 	Specific bool
+	// CanChangeMode says that a warm reset ends the specific mode.
+	CanChangeMode bool
+
 	Protocol int   // the one in force
 	Offered  []int // all in the ATR
 	TA1      byte
@@ -84,6 +87,7 @@ func readParams(atr []byte) Params {
 	}
 	if len(all) > 1 && all[1].ta >= 0 {
 		p.Specific, p.Protocol = true, all[1].ta&0x0F
+		p.CanChangeMode = all[1].ta&0x80 == 0
 		if all[1].ta&0x10 == 0 {
 			p.Speed = p.TA1
 		}
@@ -167,4 +171,16 @@ func lrc(b []byte) byte {
 		sum ^= v
 	}
 	return sum
+}
+
+// NegotiableATR returns a [Config.WarmATR] for a card with this ATR, or nil if the
+// card has no specific mode that it can leave.
+func NegotiableATR(atr []byte) []byte {
+	switch p := readParams(atr); {
+	case !p.CanChangeMode:
+		return nil
+	case p.Protocol == 1:
+		return []byte{atr[0], 0x80, 0x01, 0x81}
+	}
+	return []byte{atr[0], 0x00}
 }

@@ -27,6 +27,7 @@ func Card(name string, base card.Config) (sim.Card, error) {
 		if base.ATR == nil {
 			base.ATR = atr
 		}
+		base.WarmATR = card.NegotiableATR(base.ATR)
 		return card.New(base), nil
 	}
 	name = strings.ToLower(name)
