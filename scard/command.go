@@ -83,7 +83,8 @@ func Parse(line []byte) (Command, error) {
 	rest, hasMark := bytes.CutPrefix(bytes.TrimLeft(rest, blanks), []byte("!"))
 	var word []byte
 	for _, want := range []string{"U1", "S-CARD"} {
-		if word, rest = nextWord(rest); !hasMark || !is(word, want) {
+		word, rest = nextWord(rest)
+		if !hasMark || !is(word, want) {
 			return cmd, &Error{CodeBadOperation, errors.New(`the line does not start with "! U1 S-CARD"`)}
 		}
 	}
@@ -92,10 +93,11 @@ func Parse(line []byte) (Command, error) {
 		return cmd, &Error{CodeBadOperation, err}
 	}
 	if cmd.Op == OpData {
-		if cmd.APDU, err = parseData(rest); err != nil {
+		cmd.APDU, err = parseData(rest)
+		if err != nil {
 			return cmd, &Error{CodeBadLength, err}
 		}
-	} else if word, _ = nextWord(rest); len(word) > 0 {
+	} else if extra, _ := nextWord(rest); len(extra) > 0 {
 		return cmd, &Error{CodeBadOperation, fmt.Errorf("text follows %s; options go before the operation", cmd.Op)}
 	}
 	return cmd, nil
@@ -105,7 +107,8 @@ func Parse(line []byte) (Command, error) {
 func (c *Command) parseOperation(rest []byte) ([]byte, error) {
 	for n := 1; c.Op == 0; n++ {
 		var word []byte
-		switch word, rest = nextWord(rest); {
+		word, rest = nextWord(rest)
+		switch {
 		case len(word) == 0:
 			return nil, errors.New("the operation is missing; expected CT_ATR, CT_DATA or CT_CLOSE")
 		case is(word, "ASCII"):

@@ -113,7 +113,8 @@ func (s *simFlags) build(kind string) (*sim.Line, sim.Card, error) {
 	if s.usb {
 		opts.Burst = sim.USBBurst
 	}
-	if opts.Mishaps, habits.Mishap, err = catalog.Faults(s.faults, s.faultRate, s.seed); err != nil {
+	opts.Mishaps, habits.Mishap, err = catalog.Faults(s.faults, s.faultRate, s.seed)
+	if err != nil {
 		return nil, nil, err
 	}
 	second, err := catalog.Card(s.cards[1], habits)
@@ -121,7 +122,8 @@ func (s *simFlags) build(kind string) (*sim.Line, sim.Card, error) {
 		return nil, nil, fmt.Errorf("--card2: %w", err)
 	}
 	if s.atr != "" {
-		if habits.ATR, err = script.Hex(s.atr); err != nil {
+		habits.ATR, err = script.Hex(s.atr)
+		if err != nil {
 			return nil, nil, fmt.Errorf("--atr: %w", err)
 		}
 	}

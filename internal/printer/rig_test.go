@@ -52,7 +52,8 @@ func (l *fakeConnection) read(b []byte) (int, error) {
 
 func (l *fakeConnection) write(b []byte) (n int, _ error) {
 	l.set(func() {
-		if n = len(b); l.perCall != 0 {
+		n = len(b)
+		if l.perCall != 0 {
 			n = max(0, min(n, l.perCall))
 		}
 		l.got += string(b[:n])

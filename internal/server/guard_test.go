@@ -22,7 +22,8 @@ func guarded(in string, size int) (_ string, err error) {
 	var g guard
 	var passed []byte
 	for piece := range slices.Chunk([]byte(in), size) {
-		if piece, err = g.check(piece); err != nil {
+		piece, err = g.check(piece)
+		if err != nil {
 			break
 		}
 		passed = append(passed, piece...)

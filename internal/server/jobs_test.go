@@ -275,7 +275,8 @@ func TestRandomMixesCutAtRandomPlaces(t *testing.T) {
 			defer close(sent)
 			for in, most := m.in.String()+closeLine, 1<<m.IntN(10); in != ""; {
 				n, err := io.WriteString(client, in[:min(len(in), 1+m.IntN(most))])
-				if in = in[n:]; err != nil {
+				in = in[n:]
+				if err != nil {
 					return
 				}
 			}

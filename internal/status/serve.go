@@ -72,7 +72,8 @@ func (c *connections) track(conn net.Conn, state http.ConnState) {
 	known := remove(&c.waiting, conn) || remove(&c.active, conn)
 	switch {
 	case state == http.StateNew:
-		if c.waiting = append(c.waiting, conn); len(c.waiting)+len(c.active) > maxConnections {
+		c.waiting = append(c.waiting, conn)
+		if len(c.waiting)+len(c.active) > maxConnections {
 			_ = c.waiting[0].Close() // the newcomer itself, if all others are active
 			c.waiting = slices.Delete(c.waiting, 0, 1)
 		}

@@ -389,7 +389,8 @@ func FuzzScanner(f *testing.F) {
 					return
 				}
 				require.True(t, isLineEnd(rest[0]))
-				if rest, ok = strings.CutPrefix(rest, "\r\n"); !ok {
+				rest, ok = strings.CutPrefix(rest, "\r\n")
+				if !ok {
 					rest = rest[1:]
 				}
 			case Unterminated:

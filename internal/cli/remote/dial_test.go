@@ -2,19 +2,16 @@ package remote
 
 import (
 	"bufio"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"io"
 	"net"
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
+
+	"scardgw/internal/testutil/certs"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -41,23 +38,13 @@ type identity struct {
 
 func newIdentity(t *testing.T) identity {
 	t.Helper()
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	c := certs.New(t, "gateway.test", time.Hour)
+	key, err := os.ReadFile(c.KeyFile)
 	require.NoError(t, err)
-	template := &x509.Certificate{DNSNames: []string{"gateway.test"}, NotAfter: time.Now().Add(time.Hour)}
-	certDER, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	require.NoError(t, err)
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	require.NoError(t, err)
-	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER})
-	keyPEM := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})
-	pair, err := tls.X509KeyPair(certPEM, keyPEM)
-	require.NoError(t, err)
-	save := func(text string) string {
-		path := filepath.Join(t.TempDir(), "pem")
-		require.NoError(t, os.WriteFile(path, []byte("\uFEFF"+strings.ReplaceAll(text, "\n", "\r\n")), 0o600))
-		return path
+	save := func(text []byte) string {
+		return certs.WriteFile(t, "\uFEFF"+strings.ReplaceAll(string(text), "\n", "\r\n"))
 	}
-	return identity{pair, save(string(certPEM)), save(string(keyPEM)), save(string(certPEM) + string(keyPEM))}
+	return identity{c.Pair, save(c.PEM), save(key), save(append(c.PEM, key...))}
 }
 
 // listen serves each connection on loopback, and returns the address.

@@ -41,7 +41,8 @@ func New(t testing.TB, dialogue string) *Script {
 	s := &Script{t: t}
 	for line := range strings.Lines(dialogue) {
 		line, _, _ = strings.Cut(line, "#")
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			s.steps = append(s.steps, line)
 		}
 	}
@@ -74,7 +75,8 @@ func (s *Script) Write(p []byte) (int, error) {
 	require.Equal(s.t, fmt.Sprintf("% X", hextest.Bytes(want)), fmt.Sprintf("% X", p), "%d steps before the end", len(s.steps))
 	require.Empty(s.t, s.unread, "the host wrote % X while bytes were in flight", p)
 	reply, ok := s.next('<')
-	if s.damaged = false; !ok {
+	s.damaged = false
+	if !ok {
 		reply, s.damaged = s.next('!')
 	}
 	s.unread, s.sent = hextest.Bytes(reply), true
@@ -84,7 +86,8 @@ func (s *Script) Write(p []byte) (int, error) {
 // Read returns the bytes that the dialogue has ready.
 func (s *Script) Read(p []byte) (int, error) {
 	n := copy(p, s.unread)
-	if s.unread = s.unread[n:]; n > 0 && s.damaged {
+	s.unread = s.unread[n:]
+	if n > 0 && s.damaged {
 		return n, fault.ErrParity
 	}
 	return n, nil
