@@ -19,6 +19,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
+	"scardgw/internal/printer"
 	"scardgw/internal/server"
 	"scardgw/scard"
 )
@@ -46,9 +47,10 @@ func busyDesk() *Reader {
 		return server.Outcome{Op: scard.OpData, Header: header, HasHeader: true, SW: sw, Duration: took}
 	}
 	reader := fixed("front-desk", withATR)
+	reader.Printing = func() printer.State { return printer.State{Printer: "192.0.2.50:6101", QueuedJobs: 2, QueuedBytes: 4810} }
 	for i, o := range []server.Outcome{
 		{Op: scard.OpATR, NAK: scard.CodeNoCard, Duration: 9 * ms},
-		{Op: scard.OpATR, Duration: 96 * ms},
+		{Op: scard.OpATR, Duration: 50 * ms},
 		data([4]byte{0, 0xA4, 0, 0x0C}, 0x9000, 28*ms),
 		data([4]byte{0, 0x20, 0, 1}, 0x63C2, 41*ms),
 		data([4]byte{0, 0x20, 0, 1}, 0x9000, 43*ms),
