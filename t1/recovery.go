@@ -37,7 +37,7 @@ type blockExchange struct {
 // true. It serves the card's requests and recovers from bad blocks on the way.
 // When the retries are used up, the error wraps errBadBlock.
 func (c *Conn) exchangeBlock(ctx context.Context, first block, isDue func(block) bool) (block, error) {
-	c.unconfirmed = nil
+	c.unconfirmed = ""
 	x := blockExchange{first: first, next: first, waitFactor: 1}
 	for x.wtxRequests <= maxWTX && x.ifsRequests <= maxIFS {
 		in, err := c.roundTrip(ctx, x.next, x.waitFactor)

@@ -27,9 +27,9 @@ func (c *Conn) checkForSplice(ctx context.Context, sent pcb, raw []byte) error {
 	isEmpty := raw[2] == 0
 	overlap := c.overlapWithRejection(raw)
 	switch {
-	case overlap == prologue+c.edc.size() && !bytes.Equal(raw, c.unconfirmed):
+	case overlap == prologue+c.edc.size() && string(raw) != c.unconfirmed:
 		// No byte is left over to show a splice, so the card must say it again.
-		c.unconfirmed = bytes.Clone(raw)
+		c.unconfirmed = string(raw)
 		return errUnconfirmed
 	case isEmpty || c.sawBadBlock:
 		return c.expectSilence(ctx, min(c.cfg.CharWait, maxSilence))

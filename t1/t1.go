@@ -78,7 +78,7 @@ type Conn struct {
 	sawBadBlock         bool // during this command
 	needsReset          bool
 	bytesSinceSend      int    // received since the last block was sent
-	unconfirmed         []byte // a block that counts only if the card sends it again
+	unconfirmed         string // a block that counts only if the card sends it again
 	buf                 [prologue + 0xFF + 2]byte
 }
 
