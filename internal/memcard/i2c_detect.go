@@ -128,14 +128,18 @@ func (c *i2c) searchAsLarge(ctx context.Context, first []byte) error {
 		start = maxLarge
 	}
 	lead := maxLarge - start
-	p, err := fetch(ctx, c.bus, LargeI2C, start%maxLarge, lead+blockSize)
+	n := lead + blockSize
+	if short, ok := c.bus.(ShortReadBus); ok { // its second address would not end in the fill
+		n = min(n, short.LongestI2CRead())
+	}
+	p, err := fetch(ctx, c.bus, LargeI2C, start%maxLarge, n)
 	switch {
 	case errors.Is(err, ErrNoAnswer):
 		return nil
 	case err != nil:
 		return err
 	}
-	i := firstOther(p[lead:], c.fill)
+	i := firstOther(p[min(lead, n):], c.fill)
 	if i < 0 {
 		return nil
 	}

@@ -5,12 +5,18 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
+	"scardgw/internal/memcard"
 	"scardgw/internal/reader/pcsc"
+	"scardgw/internal/reader/pcsc/memory"
 )
 
-var pcscDriver = driver{nil, preparePCSC}
+var pcscDriver = driver{[]setting{cardType}, preparePCSC}
 
 func preparePCSC(_ *Pool, cfg config.Reader) (Open, error) {
-	opts := pcsc.Options{System: pcsc.NewSystem(), Name: cfg.Argument}
+	named, err := memcard.ParseType(string(cfg.CardType), memory.Areas...)
+	if err != nil {
+		return nil, err
+	}
+	opts := pcsc.Options{System: pcsc.NewSystem(), Name: cfg.Argument, CardType: named}
 	return func(ctx context.Context) (engine.Reader, error) { return pcsc.Open(ctx, opts) }, nil
 }

@@ -14,6 +14,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/memcard"
 	"scardgw/internal/reader/pcsc/service"
 )
 
@@ -24,6 +25,8 @@ type Options struct {
 	// Name is part of a reader's name, in any letter case. Of several matches,
 	// a whole name wins, and otherwise the first. Empty matches every reader.
 	Name string
+	// CardType names the memory card in the reader. The zero value has it detected.
+	CardType memcard.Type
 }
 
 // Open connects to the service and finds the reader. It leaves the card alone.
@@ -32,7 +35,7 @@ func Open(ctx context.Context, opts Options) (engine.Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &reader{conn: conn}
+	r := &reader{conn: conn, cardType: opts.CardType}
 	names, err := conn.Readers(ctx)
 	if err == nil {
 		r.name, err = choose(names, opts.Name)

@@ -47,5 +47,6 @@ func withProtocol(lastATR []byte, call func(accepted service.Protocols) error) e
 // mayBeRefusedProtocol goes by exclusion, as each service has its own result for
 // that. pcscd's is "the card does not respond", and Microsoft names none.
 func mayBeRefusedProtocol(err error) bool {
-	return err != nil && !errors.Is(err, fault.ErrNoCard) && !errors.Is(err, fault.ErrReaderBusy)
+	cardIsGone := errors.Is(err, fault.ErrNoCard) || errors.Is(err, service.CardWasReset)
+	return err != nil && !cardIsGone && !errors.Is(err, fault.ErrReaderBusy)
 }

@@ -7,6 +7,8 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/memcard"
+	"scardgw/internal/reader/pcsc/memory"
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/t0"
 	"scardgw/internal/trace"
@@ -16,14 +18,17 @@ var errOtherCard = errors.New("the card is off, or may have been swapped")
 
 // reader is an [engine.Reader]. It holds the card from Reset to PowerOff.
 type reader struct {
-	conn service.Conn
-	name string
+	conn     service.Conn
+	name     string
+	cardType memcard.Type
 
 	sawCard bool   // at the last Status or Reset, and nothing has hinted at a swap since
 	events  uint16 // the event counter at that time
 
 	holdsCard bool
-	card      *activeCard // nil unless the card is as Reset left it
+	card      *activeCard  // nil unless the card is as Reset left it
+	memory    *memory.Card // nil for a processor card
+	warnedOf  []byte       // the last ATR that the log was warned of
 }
 
 // activeCard is a card that is ready for commands.
@@ -80,6 +85,14 @@ func (r *reader) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	if len(apdu) < 4 || len(apdu) > service.MaxCommand {
 		return nil, fmt.Errorf("%w: PC/SC carries 4 to %d bytes, not %d", fault.ErrBadAPDU, service.MaxCommand, len(apdu))
 	}
+	if r.card != nil && r.memory != nil {
+		return r.memory.Transmit(ctx, apdu)
+	}
+	return r.forward(ctx, apdu)
+}
+
+// forward sends an APDU to a processor card.
+func (r *reader) forward(ctx context.Context, apdu []byte) ([]byte, error) {
 	if r.card != nil && r.card.takesTPDUs {
 		return t0.Transmit(ctx, r.exchangeTPDU, apdu)
 	}
@@ -130,7 +143,7 @@ func (r *reader) PowerOff(ctx context.Context) error {
 	if !r.holdsCard {
 		return nil
 	}
-	r.holdsCard, r.card = false, nil
+	r.holdsCard, r.card, r.memory = false, nil, nil
 	trace.Step(ctx, "releasing the card")
 	if err := r.conn.Disconnect(ctx); err != nil {
 		return fmt.Errorf("switching the card off: %w", err)

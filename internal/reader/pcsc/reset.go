@@ -29,6 +29,9 @@ func (r *reader) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 		err = r.coldReset(ctx)
 	}
 	if err == nil {
+		err = r.openMemoryCard(ctx)
+	}
+	if err == nil {
 		return r.card.atr, nil
 	}
 	offErr := r.PowerOff(ctx)

@@ -135,8 +135,11 @@ func (d *Daemon) Restart() {
 // Insert puts a card into a reader, counted from 0, in place of any other. Nil
 // empties the reader. A memory card answers only through [Options.Firmware].
 func (d *Daemon) Insert(reader int, card sim.Card) {
-	d.Inspect(func() { d.readers[reader].insert(card) })
+	d.Inspect(func() { d.InsertNow(reader, card) })
 }
+
+// InsertNow is Insert for a [Faults] function, which runs with the daemon locked.
+func (d *Daemon) InsertNow(reader int, card sim.Card) { d.readers[reader].insert(card) }
 
 // Unplug makes a reader vanish, with its card inside.
 func (d *Daemon) Unplug(reader int) {

@@ -286,6 +286,8 @@ func (h *handle) transmit(protocol uint32, command []byte) (response []byte, too
 		return nil, 0, invalidParameter
 	case protocol != r.protocol:
 		return nil, 0, protoMismatch
+	case isProcessor && r.opts.Firmware != nil && command[0] == 0xFF:
+		return []byte{0x6A, 0x81}, 0, success // the firmware keeps this class for itself
 	case !isProcessor: // the firmware takes whole APDUs
 	case protocol == 1 && len(command) == 4:
 		command = append(command, 0)

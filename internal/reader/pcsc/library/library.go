@@ -15,7 +15,8 @@
 // restart such a timer.
 //
 // macOS counts no insertions. During a session the connection shows a swap, but
-// between sessions one that fits between two polls goes unseen.
+// one that fits between two polls outside a session, or between the last check
+// of a card and its reset, goes unseen.
 package library
 
 import (
