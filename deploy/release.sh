@@ -47,11 +47,11 @@ changelog() {
 package() {
 	if [[ ! -d $stage/deb ]]; then
 		cp -R deploy/deb "$stage/deb"
-		cp deploy/{scardgw.service,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb"
+		cp deploy/{scardgw.service,scardgw.rules,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb"
 		mkdir "$stage/deb/doc"
 		cp -R README.md docs "$stage/deb/doc"
 		mkdir "$stage/deb/doc/deploy" # the manual links to these
-		cp deploy/{scardgw.service,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb/doc/deploy"
+		cp deploy/{scardgw.service,scardgw.rules,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb/doc/deploy"
 		mkdir "$stage/deb/man"
 		go run -trimpath -tags manpages ./cmd/scardgw "$stage/deb/man"
 		changelog >"$stage/deb/doc/changelog"

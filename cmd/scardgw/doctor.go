@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -98,6 +99,7 @@ func (d *doctor) examine(cmd *cobra.Command) error {
 		d.checkAddress("metrics-listen", cfg.MetricsListen)
 	}
 	d.checkDiscovery(cfg)
+	d.checkPCSC(cmd.Context(), plans)
 	if slices.ContainsFunc(d.findings, func(f finding) bool { return f.Verdict == verdictFail }) {
 		return errors.New("a check failed")
 	}
@@ -139,6 +141,7 @@ func (d *doctor) checkReader(ctx context.Context, plan readerPlan) {
 	switch {
 	case err == nil:
 		d.add(check, verdictOK, fmt.Sprintf("ATR % X", atr), "")
+		d.checkPCSCCard(check, plan, reader, atr)
 	case errors.Is(err, engine.ErrNoCard):
 		d.add(check, verdictWarn, err.Error(), "push a card all the way in")
 	default:
@@ -157,10 +160,10 @@ func readerAdvice(driver string, err error) string {
 		return "another program holds the card; stop it, or wait for its session to end"
 	case errors.Is(err, engine.ErrNoATR):
 		return "check that the card is the right way round and its contacts are clean, and try another card"
+	case driver == pcscDriver:
+		return pcscAdvice(runtime.GOOS, err)
 	case errors.Is(err, engine.ErrUnsupported):
 		return "this reader cannot talk to this card; a PC/SC reader may"
-	case driver == "pcsc":
-		return "check that pcscd runs, that this user may use it, and that pcsc_scan lists the reader"
 	}
 	return portAdvice(err, "nothing answers; check the cable, that the adapter has DTR and RTS, and that the driver in --reader suits the device")
 }

@@ -10,11 +10,13 @@ description: |-
   gateway from Zebra's S-CARD commands to a smart card reader
   It takes S-CARD lines over TCP, TLS or a serial port, runs them on the card in
   a serial or PC/SC reader, and answers as a Zebra mobile printer does.
+recommends: [libnss-systemd] # polkit needs it for the name of the service's user
 suggests: [pcscd]
 contents:
   - {src: scardgw, dst: /usr/bin/scardgw, file_info: {mode: 0755}}
   - {src: scardgw.yaml, dst: /etc/scardgw/scardgw.yaml, type: config|noreplace}
   - {src: scardgw.service, dst: /usr/lib/systemd/system/scardgw.service}
+  - {src: scardgw.rules, dst: /usr/share/polkit-1/rules.d/50-scardgw.rules}
   - {src: completion.bash, dst: /usr/share/bash-completion/completions/scardgw}
   - {src: completion.zsh, dst: /usr/share/zsh/vendor-completions/_scardgw}
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/scardgw.fish}

@@ -172,7 +172,8 @@ func TestSameMemoryCardReplies(t *testing.T) {
 			{chip.NewSLE4428(), "92231091", "021234", "63C7"},
 		} {
 			r.swap(0, tc.card)
-			require.Equal(t, "0604"+tc.header, c.inTime(t, "CT_ATR"))
+			atr := r.memoryATRPrefix + tc.header
+			require.Equal(t, fmt.Sprintf("06%02X%s", len(atr)/2, atr), c.inTime(t, "CT_ATR"))
 			require.Equal(t, "06006982", c.data("00D6004004DEADBEEF"))
 			if r.reachesOnePage && tc.header == "92231091" {
 				require.Equal(t, "06006985", c.data("00200000"+tc.code))

@@ -77,7 +77,7 @@ func TestSLECardsAreFoundAfterAQueue(t *testing.T) {
 			forEach(t, func(k kind) bool { return k.takesMemory && !k.reachesOnePage }, func(t *testing.T, r *rig) {
 				inserted, _ := chip.Named(name)
 				c := r.queueBehindSession(inserted)
-				require.Equal(t, "0604", c.line("CT_ATR")[:4])
+				require.Regexp(t, "^06.."+r.memoryATRPrefix+"[0-9A-F]{8}$", c.line("CT_ATR"))
 				require.Equal(t, tries, c.data(isVerified), "it has not been taken for a phone card")
 			})
 		})

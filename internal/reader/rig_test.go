@@ -34,6 +34,8 @@ type kind struct {
 	checksLcInT1   bool // its firmware refuses a wrong Lc under T=1 too
 	hasNoT0Check   bool // neither parity nor a checksum shows a damaged T=0 byte
 	answersAtOnce  bool // its simulator ignores card.Config.Think, so it is never in a command
+
+	memoryATRPrefix string // what the reader puts before a memory card's header
 }
 
 // kinds is what the conformance suite runs on. Each driver appends to it from a

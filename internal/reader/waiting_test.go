@@ -35,7 +35,7 @@ func (b batch) run(op scard.Op, apdu string) string {
 func TestWaitingLinesRunOnTheSameCardAndNoOther(t *testing.T) {
 	for name, swapAt := range map[string]time.Duration{"in a command": 300 * time.Millisecond, "between commands": 0} {
 		t.Run(name, func(t *testing.T) {
-			forEach(t, func(k kind) bool { return k.takesProcessor && (swapAt == 0 || !k.answersAtOnce) }, func(t *testing.T, r *rig) {
+			forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 				r.Insert(0, card.New(card.Config{ATR: card.ZebraATR(), Think: 600 * time.Millisecond}))
 				e := r.serve(1).engine
 				own := newBatch(t, e)

@@ -92,18 +92,19 @@ func TestCardThatOtherSoftwareLeftAtItsSecondProtocol(t *testing.T) {
 
 func TestHungServiceTakesFewThreads(t *testing.T) {
 	withWindows(t, func(t *testing.T, d *pcscd.Daemon, l *pcscd.Library, opts Options) {
+		l.HangTime = 10 * time.Minute
 		var calls int
 		d.SetFaults(func(pcscd.Call) pcscd.Fault {
 			calls++
 			return pcscd.Hang
 		})
 		c := serve(t, opts)
-		time.Sleep(100 * time.Second)
+		time.Sleep(8 * time.Minute)
 		assert.Equal(t, "NAK 23", c.atr())
 		d.SetFaults(nil)
-		assert.Equal(t, 4, calls)
+		assert.Equal(t, 16, calls)
 
-		time.Sleep(100 * time.Second)
+		time.Sleep(8 * time.Minute)
 		assert.Equal(t, "63C3", c.send(askPIN))
 		assert.Equal(t, 1, l.OpenContexts(), "a call that returns late releases its context")
 	})

@@ -6,7 +6,10 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -16,8 +19,12 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
+	"scardgw/internal/sim/chip"
+	"scardgw/internal/testutil/hextest"
 	"scardgw/internal/testutil/pcscd"
+	"scardgw/internal/testutil/program"
 	"scardgw/scard"
 )
 
@@ -48,18 +55,17 @@ func (r *t0Reader) Exchange(command []byte) ([]byte, error) {
 }
 
 // awaitReset takes the card once the gateway has let go of it.
-func (p program) awaitReset() {
+func (p user) awaitReset() {
 	pcscd.Await(p.t, "<nil>", func() string { return fmt.Sprint(errorOf(p.tryReset())) })
 }
 
-func startGateway(t *testing.T, gateway string) customer {
-	pcscd.Background(t, exec.Command(gateway, "serve", "--reader", "pcsc:", "--listen", "127.0.0.1:9100"))
-	var client *scard.Client
-	pcscd.Await(t, "<nil>", func() string {
-		var err error
-		client, err = scard.Dial(t.Context(), "127.0.0.1:9100", nil)
-		return fmt.Sprint(err)
-	})
+func startGateway(t *testing.T, gateway program.Program) customer {
+	return dial(t, gateway.Serve(t, "--reader", "pcsc:").Addr)
+}
+
+func dial(t *testing.T, addr string) customer {
+	client, err := scard.Dial(t.Context(), addr, nil)
+	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return customer{t, func(ctx context.Context, cmd scard.Command) ([]byte, error) {
 		switch cmd.Op {
@@ -72,11 +78,7 @@ func startGateway(t *testing.T, gateway string) customer {
 	}}
 }
 
-func TestInteropWithVicc(t *testing.T) {
-	gateway, inside := pcscd.Isolate(t)
-	if !inside {
-		return
-	}
+func withVicc(t *testing.T, gateway program.Program) {
 	c := startGateway(t, gateway)
 	assert.Equal(t, "NAK 23", c.atr(), "before pcscd runs")
 	stopDaemon := pcscd.Start(t, pcscd.Options{})
@@ -125,11 +127,7 @@ func TestInteropWithVicc(t *testing.T) {
 	assert.Equal(t, "9000", c.send("00A4000C023F00"))
 }
 
-func TestInteropWithT0Card(t *testing.T) {
-	gateway, inside := pcscd.Isolate(t)
-	if !inside {
-		return
-	}
+func withT0Card(t *testing.T, gateway program.Program) {
 	var pulls atomic.Int32
 	pcscd.Start(t, pcscd.Options{})
 	slot := &t0Reader{card: card.New(card.Config{ATR: card.PlainT0ATR(), Mishap: func(apdu []byte) card.Mishap {
@@ -160,15 +158,76 @@ func TestInteropWithT0Card(t *testing.T) {
 	c.release()
 	pcscd.Await(t, "true", func() string { return fmt.Sprint(slot.resets.Load() > before) })
 
-	// A program that dies with a verified PIN leaves the reset to pcscd.
-	dying := open(t, Options{System: NewSystem()})
-	dying.awaitReset()
-	assert.Equal(t, "9000", dying.send(verifyPIN))
+	// A gateway that dies with a verified PIN leaves the reset to pcscd.
+	dying := gateway.Serve(t, "--reader", "pcsc:")
+	second := dial(t, dying.Addr)
+	pcscd.Await(t, "9000", func() string { return second.send(verifyPIN) })
 	before = slot.resets.Load()
-	dying.reader.(*reader).conn.Close()
+	dying.Kill()
 	pcscd.Await(t, "true", func() string { return fmt.Sprint(slot.resets.Load() > before) })
 
 	assert.Equal(t, "NAK 22", c.send(count))
 	pcscd.Await(t, "NAK 10", c.atr)
 	assert.EqualValues(t, 1, pulls.Load())
+}
+
+// echoCard returns each command as it came.
+type echoCard struct{ atr string }
+
+func (echoCard) PowerOff()       {}
+func (c echoCard) Reset() []byte { return hextest.Bytes(c.atr) }
+
+func (echoCard) Exchange(command []byte) ([]byte, error) {
+	return slices.Concat(command[max(0, len(command)-200):], []byte{0x91, 0x00}), nil
+}
+
+func withReaderWithoutT0(t *testing.T, gateway program.Program) {
+	dir := t.TempDir()
+	driver, vpcd := filepath.Join(dir, "t1only.so"), filepath.Join(dir, "libifdvpcd.so.0")
+	require.NoError(t, os.Symlink(pcscd.VpcdDriver, vpcd)) // Debian has no file by the library's own name
+	program.Output(t, exec.Command("gcc", "-shared", "-fPIC", "-o", driver, "testdata/t1only.c", "-Wl,--no-as-needed,-rpath,"+dir, vpcd))
+	stopDaemon := pcscd.Start(t, pcscd.Options{Name: "Zwölf PICC", Driver: driver})
+	c := startGateway(t, gateway)
+	const contactless, contactWithT0First = "3B8180018080", "3B9011800100"
+	for _, atr := range []string{contactless, contactWithT0First} {
+		pull := pcscd.Insert(t, echoCard{atr})
+		pcscd.Await(t, atr, c.atr)
+		assert.Equal(t, "905A00000301020300"+"9100", c.send("905A00000301020300"))
+		assert.Equal(t, strings.Repeat("5A", 200)+"9100", c.send("00D6000000012C"+strings.Repeat("5A", 300)))
+		pull()
+		pcscd.Await(t, "NAK 10", c.atr)
+	}
+
+	report, _ := gateway.Run(t, "doctor", "--reader", "pcsc:zwölf", "--listen", program.AnyPort, "--metrics-listen", "")
+	assert.Contains(t, report, `PC/SC readers: "Zwölf PICC 00 00", "Zwölf PICC 00 01"`)
+	assert.Contains(t, stopDaemon(), "the driver refuses T=0")
+}
+
+func withMemoryCards(t *testing.T, gateway program.Program, m model) {
+	pcscd.Start(t, pcscd.Options{Name: m.name})
+	addr := gateway.Serve(t, "--reader", "pcsc:").Addr
+	c := dial(t, addr)
+	insert := func(card sim.Card) (pull func()) {
+		pcscd.Await(t, "NAK 10", c.atr)
+		atr := fmt.Sprintf("%X", m.firmware(card).Reset())
+		pull = pcscd.Insert(t, m.firmware(card))
+		pcscd.Await(t, atr, c.atr)
+		return pull
+	}
+
+	pull := insert(chip.NewSLE4442())
+	assert.Equal(t, "63C2", c.send("0020000003 000000"))
+	assert.Regexp(t, "^900[07]$", c.send("FF20000003 123456"))
+	assert.Equal(t, "9000", c.send("00D6004004 DEADBEEF"))
+	assert.Equal(t, "9000", c.send("0024000006 123456 ABCDEF"))
+	assert.Equal(t, "DEADBEEF9000", c.send("FFB0004004"))
+	pull()
+
+	pull = insert(chip.NewSLE4428())
+	assert.Equal(t, "9000", c.send("0020000002 1234"))
+	assert.Equal(t, "9000", c.send("00D6030001 AA"))
+	pull()
+
+	insert(chip.NewI2C(chip.Pattern(4096)))
+	assert.Equal(t, "9000", c.send("00D60FFF01 AA"))
 }

@@ -88,19 +88,19 @@ func newBench[C sim.Card](t *testing.T, m model, backEnd backEnd, c C) *bench[C]
 }
 
 // expect sends commands, each followed by its response.
-func (p program) expect(steps ...string) {
+func (p user) expect(steps ...string) {
 	p.t.Helper()
 	for step := range slices.Chunk(steps, 2) {
 		require.Equal(p.t, step[1], p.send(step[0]), step[0])
 	}
 }
 
-func (p program) read(addr, n int) []byte {
+func (p user) read(addr, n int) []byte {
 	response := hextest.Bytes(p.send(fmt.Sprintf("00B0%04X00%04X", addr, n)))
 	return response[:len(response)-2]
 }
 
-func (d *desk) withType(t memcard.Type) program {
+func (d *desk) withType(t memcard.Type) user {
 	opts := d.options()
 	opts.CardType = t
 	return open(d.t, opts)

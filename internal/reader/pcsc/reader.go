@@ -143,6 +143,9 @@ func (r *reader) PowerOff(ctx context.Context) error {
 	if !r.holdsCard {
 		return nil
 	}
+	if r.card != nil {
+		_ = r.checkCard(ctx) // for the next Status: where no insertions are counted, only this shows a swap
+	}
 	r.holdsCard, r.card, r.memory = false, nil, nil
 	trace.Step(ctx, "releasing the card")
 	if err := r.conn.Disconnect(ctx); err != nil {

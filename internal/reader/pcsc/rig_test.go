@@ -54,13 +54,13 @@ var (
 // desk is a simulated daemon with a card, and the gateway's connection to it.
 type desk struct {
 	*pcscd.Daemon
-	program
+	user
 	backEnd backEnd
 	card    sim.Card
 }
 
-// program is one user of the daemon.
-type program struct {
+// user is one program that uses the daemon.
+type user struct {
 	t      *testing.T
 	reader engine.Reader
 }
@@ -82,19 +82,19 @@ func newDesk(t *testing.T, b backEnd, opts pcscd.Options, c sim.Card) *desk {
 	d := &desk{Daemon: pcscd.New(opts), backEnd: b, card: c}
 	t.Cleanup(d.Close)
 	d.Insert(0, c)
-	d.program = open(t, d.options())
+	d.user = open(t, d.options())
 	return d
 }
 
 func (d *desk) options() Options { return Options{System: d.backEnd.reach(d.Daemon)} }
 
-func open(t *testing.T, opts Options) program {
+func open(t *testing.T, opts Options) user {
 	r, err := Open(t.Context(), opts)
 	require.NoError(t, err)
-	return program{t, r}
+	return user{t, r}
 }
 
-func (d *desk) another() program { return open(d.t, d.options()) }
+func (d *desk) another() user { return open(d.t, d.options()) }
 
 // fail applies a fault to every call of one kind.
 func (d *desk) fail(call pcscd.Call, f pcscd.Fault) {
@@ -116,30 +116,30 @@ func (d *desk) knowsPIN() (knows bool) {
 	return knows
 }
 
-func (p program) tryReset() (string, error) {
+func (p user) tryReset() (string, error) {
 	giveUp := time.Now().Add(3800 * time.Millisecond)
 	atr, err := p.reader.Reset(p.t.Context(), giveUp)
 	assert.False(p.t, time.Now().After(giveUp))
 	return fmt.Sprintf("%X", atr), err
 }
 
-func (p program) try(apdu string) (string, error) {
+func (p user) try(apdu string) (string, error) {
 	ctx, cancel := context.WithTimeout(p.t.Context(), time.Minute)
 	defer cancel()
 	response, err := p.reader.Transmit(ctx, hextest.Bytes(apdu))
 	return fmt.Sprintf("%X", response), err
 }
 
-func (p program) must(s string, err error) string {
+func (p user) must(s string, err error) string {
 	p.t.Helper()
 	require.NoError(p.t, err)
 	return s
 }
 
-func (p program) reset() string           { p.t.Helper(); return p.must(p.tryReset()) }
-func (p program) send(apdu string) string { p.t.Helper(); return p.must(p.try(apdu)) }
+func (p user) reset() string           { p.t.Helper(); return p.must(p.tryReset()) }
+func (p user) send(apdu string) string { p.t.Helper(); return p.must(p.try(apdu)) }
 
-func (p program) status() engine.Presence {
+func (p user) status() engine.Presence {
 	presence, err := p.reader.Status(p.t.Context())
 	require.NoError(p.t, err)
 	return presence

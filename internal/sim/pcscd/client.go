@@ -66,10 +66,27 @@ func (c *client) serve() {
 				reply, took = c.run(call, body, apdu)
 			}
 		})
-		if reply == nil || !sleep(took, c.stopped) || !c.answer(reply, fault) {
+		if reply == nil || !sleep(took, c.stopped) {
+			return
+		}
+		if took > 0 {
+			reply = c.unlessRemoved(body, reply)
+		}
+		if !c.answer(reply, fault) {
 			return
 		}
 	}
+}
+
+// unlessRemoved replaces the reply to a command whose card left while it worked.
+func (c *client) unlessRemoved(body words, reply []byte) []byte {
+	c.daemon.Inspect(func() {
+		if c.handles[body.get(0)].result == wasRemoved {
+			body.set(6, 0)
+			reply = body.with(wasRemoved)
+		}
+	})
+	return reply
 }
 
 // admit waits for the daemon's start, and asks polkit.

@@ -21,15 +21,14 @@ const (
 	MacOS
 )
 
-const (
-	idleLimit = 5 * time.Second
-	// hangTime is how long a call takes under the fault Hang.
-	hangTime = 2 * time.Minute
-)
+const idleLimit = 5 * time.Second
 
 // Library is a PC/SC library with Go's types, in front of a daemon's readers. A
 // fault that would end a connection fails just that call.
 type Library struct {
+	// HangTime is how long a call takes under the fault Hang. Set it before any call.
+	HangTime time.Duration
+
 	daemon *Daemon
 	system System
 
@@ -51,7 +50,10 @@ type libraryCard struct {
 
 // Library returns the daemon as a program on that system sees it.
 func (d *Daemon) Library(system System) *Library {
-	return &Library{daemon: d, system: system, contexts: map[uintptr]*libraryContext{}, cards: map[uintptr]*libraryCard{}}
+	return &Library{
+		HangTime: 70 * time.Second, daemon: d, system: system,
+		contexts: map[uintptr]*libraryContext{}, cards: map[uintptr]*libraryCard{},
+	}
 }
 
 // OpenContexts counts the contexts that have not been released.
@@ -75,7 +77,7 @@ func (l *Library) serve(call Call, run func() (result uint32, took time.Duration
 		}
 	})
 	if fault == Hang {
-		took = hangTime
+		took = l.HangTime
 	}
 	if !sleep(took, stopped) || fault != NoFault && fault != Hang {
 		return commError
@@ -255,6 +257,12 @@ func (l *Library) Transmit(card uintptr, protocol uint32, command []byte) (respo
 	result = l.onCard(Transmit, card, func(c *libraryCard) (result uint32, took time.Duration) {
 		response, took, result = c.transmit(protocol, command)
 		return result, took
+	})
+	l.daemon.Inspect(func() {
+		c := l.cards[card]
+		if c != nil && c.result == wasRemoved && len(response) > 0 { // it left while it worked
+			response, result = nil, wasRemoved
+		}
 	})
 	return response, result
 }

@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"scardgw/internal/testutil/program"
 )
 
 // InsertVicc inserts the card that Debian's vsmartcard-vpicc emulates. That
@@ -18,12 +20,11 @@ import (
 func InsertVicc(t *testing.T) (pull func()) {
 	requireInside(t)
 	dir := t.TempDir()
-	crypto := Run(t, exec.Command("/usr/bin/python3", "-c", "import Cryptodome; print(Cryptodome.__path__[0])"))
+	crypto := program.Output(t, exec.Command("/usr/bin/python3", "-c", "import Cryptodome; print(Cryptodome.__path__[0])"))
 	require.NoError(t, os.Symlink(crypto, filepath.Join(dir, "Crypto")))
 	cmd := exec.Command("vicc", "-t", "iso7816", "-H", "127.0.0.1", "-P", vpcdPort)
 	cmd.Env = append(os.Environ(), "PYTHONDONTWRITEBYTECODE=1", "PYTHONPATH="+dir+":/usr/lib/python3/site-packages/virtualsmartcard")
-	stop := Background(t, cmd)
-	return func() { stop() }
+	return program.Start(t, cmd).Kill
 }
 
 // Card is a card as the virtual reader sees it. One goroutine makes all calls.

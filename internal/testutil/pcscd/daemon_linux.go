@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"scardgw/internal/testutil/program"
 )
 
 const (
@@ -46,16 +48,19 @@ func Start(t *testing.T, opts Options) (stop func() string) {
 	if opts.WithBack {
 		// Readers that share a library share its state and its lock.
 		library := filepath.Join(t.TempDir(), "back.so")
-		Run(t, exec.Command("cp", "--dereference", VpcdDriver, library))
+		program.Output(t, exec.Command("cp", "--dereference", VpcdDriver, library))
 		conf += fmt.Sprintf(entry, BackReader, backPort, library)
 	}
 	dir := t.TempDir()
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "vpcd"), []byte(conf), 0o600))
 	require.NoError(t, os.RemoveAll("/run/pcscd")) // what a killed daemon left on the tmpfs
-	stop = Background(t, exec.Command("pcscd", "--foreground", "--config", dir))
+	daemon := program.Start(t, exec.Command("pcscd", "--foreground", "--config", dir))
 	Await(t, true, func() bool {
 		readers, _ := exec.Command("pcsc_scan", "-r").Output() // it fails until pcscd is up
 		return strings.Contains(string(readers), name) && (!opts.WithBack || strings.Contains(string(readers), BackReader))
 	})
-	return stop
+	return func() string {
+		daemon.Kill()
+		return daemon.Log()
+	}
 }

@@ -44,7 +44,7 @@ type API interface {
 }
 
 // maxAbandoned bounds the threads that a hung service can take.
-const maxAbandoned = 4
+const maxAbandoned = 16
 
 // Library is a [service.System].
 type Library struct {
