@@ -22,7 +22,6 @@ type session struct {
 	isEnding  bool      // the card is being switched off
 	idleSince time.Time // when the last command ended, or the connection closed
 	hangUp    hangUp    // set when client becomes nil
-	closedBy  *Client   // a likely successor whose CT_CLOSE came before the hang-up was seen
 
 	// These belong to whoever has set inUse.
 	power   powerUp // zero until the card has been reset for this session
@@ -105,7 +104,7 @@ func (a *arbiter) take(c *Client, deadline time.Time) (*session, time.Time) {
 		s = &session{}
 	}
 	a.inheritLoss(c, s)
-	s.client, s.peer, s.inUse, s.closedBy = c, c.peer, true, nil
+	s.client, s.peer, s.inUse, c.hasHadSession = c, c.peer, true, true
 	a.current = s
 	return s, time.Time{}
 }
@@ -154,11 +153,11 @@ func (a *arbiter) free() {
 func (a *arbiter) claimToClose(c *Client) *session {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	a.closeForPredecessors(c)
 	s := a.current
 	if s != nil && s.client == c {
 		return s.beginEnding()
 	}
-	a.closeForPredecessors(c)
 	if s != nil && s.client == nil && !s.inUse && s.hangUp.isFollowedBy(c) {
 		return s.beginEnding()
 	}

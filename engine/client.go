@@ -41,9 +41,11 @@ type Client struct {
 
 	// Guarded by arbiter.mu.
 	loss             *loss
+	hasHadSession    bool   // so it is no longer free to carry on another's
 	lastEndedSession bool   // the last command got NAK 21 or 22
 	hangUp           hangUp // zero while its input goes on
-	mustClose        bool   // its successor has sent CT_CLOSE
+	// closedBy is the newest connection that has sent CT_CLOSE and may follow this one.
+	closedBy *Client
 }
 
 // Connect registers a connection. The caller must Close the client.
@@ -66,7 +68,7 @@ func (e *Engine) Connect(peer Peer) *Client {
 // then gets the session or NAK 21, and never a card that was reset in silence.
 // A later call can add that, and changes nothing else.
 func (c *Client) HangUp(at time.Time, gaveUp bool) {
-	c.engine.arbiter.noteHangUp(c, hangUp{c.peer.Identity, at, gaveUp})
+	c.engine.arbiter.noteHangUp(c, hangUp{c.peer.Identity, c.serial, at, gaveUp})
 }
 
 // Close tells the engine that the connection has ended.

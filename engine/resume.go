@@ -4,6 +4,7 @@ package engine
 // its end, from a connection that hangs up to the next one of the same client.
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -24,13 +25,15 @@ const (
 // hangUp is the end of a connection's input.
 type hangUp struct {
 	identity string
+	serial   uint64
 	at       time.Time
 	gaveUp   bool // the client did not wait for a reply
 }
 
 // isFollowedBy reports whether c may be the same client, connecting again.
 func (h hangUp) isFollowedBy(c *Client) bool {
-	return h.identity != "" && h.identity == c.peer.Identity && !c.opened.Before(h.at.Add(-hangUpGrace))
+	isNext := c.serial > h.serial && !c.opened.Before(h.at.Add(-hangUpGrace))
+	return isNext && h.identity != "" && h.identity == c.peer.Identity
 }
 
 // loss is what a client has yet to learn of a session that was taken from it.
@@ -49,7 +52,7 @@ type lostSession struct {
 }
 
 func (a *arbiter) mayResume(s *session, c *Client) bool {
-	return s.hangUp.isFollowedBy(c) && time.Since(s.idleSince) < a.resumeTimeout
+	return !c.hasHadSession && s.hangUp.isFollowedBy(c) && time.Since(s.idleSince) < a.resumeTimeout
 }
 
 // takeAway notes that s ends without its client's CT_CLOSE.
@@ -107,11 +110,7 @@ func (a *arbiter) inheritLoss(c *Client, s *session) {
 // up on a NAK 21 or 22. It closes at once, and only then is it known whether the
 // client has seen that NAK or c must repeat it.
 func (a *arbiter) hasUnsettledPredecessor(c *Client) bool {
-	return slices.ContainsFunc(a.leaving, func(old *Client) bool { return old.lastEndedSession && c.follows(old) })
-}
-
-func (c *Client) follows(old *Client) bool {
-	return old.serial < c.serial && old.hangUp.isFollowedBy(c)
+	return slices.ContainsFunc(a.leaving, func(old *Client) bool { return old.lastEndedSession && old.hangUp.isFollowedBy(c) })
 }
 
 // begin starts a command of c, and reports whether a lost session refuses it.
@@ -128,19 +127,25 @@ func (a *arbiter) begin(c *Client, isData bool) (refused bool) {
 	return refused
 }
 
-// closeForPredecessors applies the CT_CLOSE of c, which does not hold the card,
-// to the connections that c follows. A session that still has lines to run ends
-// after them.
+// closeForPredecessors applies the CT_CLOSE of c to the connections that c
+// follows. A session that still has lines to run ends after them.
+// A hang-up may be seen later than this CT_CLOSE.
 func (a *arbiter) closeForPredecessors(c *Client) {
 	a.takeLoss(c)
-	for _, old := range a.leaving {
-		if c.follows(old) {
-			old.mustClose = true
+	others := slices.Concat(a.leaving, a.queue)
+	if s := a.current; s != nil && s.client != nil {
+		others = append(others, s.client)
+	}
+	for _, old := range others {
+		if old.peer.Identity == c.peer.Identity && c.serial > cmp.Or(old.closedBy, old).serial {
+			old.closedBy = c
 		}
 	}
-	if s := a.current; s != nil && s.client != nil && s.peer.Identity == c.peer.Identity && s.client.serial < c.serial {
-		s.closedBy = c
-	}
+}
+
+// isClosedBySuccessor reports whether the connection that follows c has sent CT_CLOSE.
+func (c *Client) isClosedBySuccessor() bool {
+	return c.closedBy != nil && c.hangUp.isFollowedBy(c.closedBy)
 }
 
 func (a *arbiter) noteHangUp(c *Client, h hangUp) {
@@ -167,7 +172,7 @@ func (a *arbiter) disconnect(c *Client) *session {
 	}
 	s.client, s.hangUp, s.idleSince = nil, c.hangUp, time.Now()
 	switch {
-	case c.mustClose, s.closedBy != nil && s.hangUp.isFollowedBy(s.closedBy):
+	case c.isClosedBySuccessor():
 		return s.beginEnding()
 	case c.peer.Identity == "", a.resumeTimeout < 0:
 		a.takeAway(s)
@@ -179,7 +184,7 @@ func (a *arbiter) disconnect(c *Client) *session {
 // leaveLoss keeps what c, which is closing, has not learnt of its last session.
 func (a *arbiter) leaveLoss(c *Client) {
 	switch {
-	case c.mustClose:
+	case c.isClosedBySuccessor():
 	case c.loss != nil:
 		a.rememberLoss(c.loss.card, c.hangUp, time.Now())
 	case c.lastEndedSession && c.hangUp.gaveUp:

@@ -172,6 +172,47 @@ func TestReconnectingWhileTheLastCommandRuns(t *testing.T) {
 	})
 }
 
+func TestAConnectionBesideAnotherIsNotItsSuccessor(t *testing.T) {
+	t.Run("if it is older", func(t *testing.T) {
+		run(t, t1Card, func(t *testing.T, r *rig, older client) {
+			require.Equal(t, "9000", r.once("alice", verifyPIN))
+			require.Equal(t, notVerified, older.data(isVerified))
+		})
+	})
+	t.Run("if it has had a session of its own", func(t *testing.T) {
+		run(t, t1Card, func(t *testing.T, r *rig, older client) {
+			newer := r.connect("alice")
+			newer.atr()
+			older.HangUp(time.Now(), false)
+			time.Sleep(engine.DefaultIdleTimeout)
+			require.Equal(t, "9000", older.data(verifyPIN))
+			older.Close()
+			require.Equal(t, ended, newer.data(isVerified))
+			require.Equal(t, notVerified, newer.data(isVerified))
+		})
+	})
+}
+
+func TestACloseCountsForALineThatStillWaits(t *testing.T) {
+	for name, holder := range map[string]string{"behind another client": "bob", "behind the successor": "alice"} {
+		t.Run(name, func(t *testing.T) {
+			run(t, t1Card, func(t *testing.T, r *rig, old client) {
+				hungUp, other := time.Now(), r.connect(holder)
+				other.atr()
+				reply := later(func() string { return old.data(verifyPIN) })
+				if holder != "alice" {
+					r.connect("alice").release()
+				}
+				old.HangUp(hungUp, true)
+				other.release()
+				require.Equal(t, "9000", <-reply)
+				old.Close()
+				require.Equal(t, notVerified, r.once("alice", isVerified))
+			})
+		})
+	}
+}
+
 func TestOneShotClientsTakeTurnsUntilTheCardIsSwapped(t *testing.T) {
 	run(t, t1Card, func(t *testing.T, r *rig, _ client) {
 		for range 2 {
