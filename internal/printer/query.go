@@ -29,10 +29,11 @@ type query struct {
 	Query
 	job *job
 	// piece is set if the query came in the middle of data that has no known form.
-	piece  *piece
-	came   time.Time
-	sentOn *turn // nil until it has been sent
-	offset int64 // where it starts in the bytes of that turn
+	piece        *piece
+	came         time.Time
+	writesBefore int   // of its sender
+	sentOn       *turn // nil until it has been sent
+	offset       int64 // where it starts in the bytes of that turn
 	// isWithdrawn says that the gateway answers it, or has.
 	isWithdrawn bool
 	sawDown     bool
@@ -46,7 +47,7 @@ func (s *Sender) Ask(ask Query) {
 	defer p.mu.Unlock()
 	ask.Bytes = slices.Clip(slices.Clone(ask.Bytes))
 	s.noteInput()
-	q := &query{Query: ask, job: s.open, came: time.Now()}
+	q := &query{Query: ask, job: s.open, came: time.Now(), writesBefore: s.writes}
 	if q.job == nil {
 		q.job = s.enqueue()
 		q.job.isComplete = true
@@ -73,6 +74,8 @@ func (s *Sender) keepLastQueryAsData() {
 	s.queries[last].piece.query = nil
 	s.queries = slices.Delete(s.queries, last, last+1)
 }
+
+func (q *query) hasDataBehind() bool { return q.job.sender.writes > q.writesBefore }
 
 func (q *query) markSent(t *turn) {
 	q.sentOn = t

@@ -41,6 +41,7 @@ type Sender struct {
 	open         *job   // the last of them, if more of it is to come
 	queries      []*query
 	queuedBytes  int
+	writes       int // of data, so far
 	lastInput    time.Time
 	isPaused     bool // its input is not being read
 	isDiscarding bool // the job that is coming has been lost
@@ -70,6 +71,7 @@ func (s *Sender) Write(b []byte, progress stream.Progress) {
 	defer p.mu.Unlock()
 	s.noteInput()
 	if len(b) > 0 && !s.isDiscarding {
+		s.writes++
 		s.keepLastQueryAsData()
 		if s.open == nil {
 			s.open = s.enqueue()

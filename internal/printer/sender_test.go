@@ -188,6 +188,23 @@ func TestQueries(t *testing.T) {
 			assert.Equal(t, []string{"job?", "b"}, r.printed())
 		})
 	})
+	t.Run("one answer does not pass for two", func(t *testing.T) {
+		run(t, retry, func(t *testing.T, r *rig) {
+			u := r.user("a").ask("?").ask("!")
+			time.Sleep(time.Second)
+			r.connection(0).replies <- "ok"
+			time.Sleep(time.Minute)
+			assert.Equal(t, "okbusy", u.heard())
+			assert.Equal(t, []string{"?!"}, r.printed())
+		})
+	})
+	t.Run("unanswered ones hold up no data", func(t *testing.T) {
+		run(t, retry, func(t *testing.T, r *rig) {
+			r.user("a").ask("?").ask("!").print("job")
+			time.Sleep(time.Second)
+			assert.Equal(t, []string{"?!job"}, r.printed())
+		})
+	})
 	for name, hold := range map[string]func(*rig) *user{
 		"behind another's job": func(r *rig) *user {
 			a := r.user("a").say("job", stream.Open)

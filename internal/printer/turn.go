@@ -31,6 +31,8 @@ const (
 	probation = 100 * time.Millisecond
 	// maxUnconfirmed bounds the jobs that one failure can count as lost.
 	maxUnconfirmed = 4096
+	// maxFilters is how many queries back a part of a long answer may belong.
+	maxFilters = 8
 )
 
 var (
@@ -168,7 +170,8 @@ func (t *turn) awaitMore(j *job) error {
 }
 
 // sendQuery sends a query once the printer has all that came before it. Behind
-// data that is stuck, it could not be called back when its time is up.
+// data that is stuck, it could not be called back when its time is up. Answers
+// cannot be told apart, so it also waits for the one before, if that holds up no data.
 func (t *turn) sendQuery(j *job) error {
 	q := j.pieces[0].query
 	if q.sentOn == t {
@@ -181,15 +184,16 @@ func (t *turn) sendQuery(j *job) error {
 		}
 		return nil
 	}
+	if t.sender.awaitsAnswer(t) && !q.hasDataBehind() {
+		t.printer.await(t.printer.wake, tick)
+		return nil
+	}
 	if unsent, err := t.conn.unsent(); err != nil || unsent > 0 {
 		t.printer.await(t.printer.wake, tick/10)
 		return err
 	}
-	if !t.sender.awaitsAnswer(t) {
-		t.filters = nil
-	}
 	if q.Filter != nil {
-		t.filters = append(t.filters, q.Filter)
+		t.filters = append(t.filters[max(0, len(t.filters)-maxFilters+1):], q.Filter)
 	}
 	q.offset = t.written
 	q.markSent(t)
