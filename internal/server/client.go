@@ -62,6 +62,9 @@ type client struct {
 	isGone    atomic.Bool // it has reset the connection, or a write has failed
 	isTooSlow atomic.Bool // it does not read its replies
 	mustReset atomic.Bool // the gateway cuts it off, with a reset if it has a connection
+	// wasCutOffEarly says that a reply was still due then, which the reset may destroy.
+	wasCutOffEarly atomic.Bool
+	isUsingCard    atomic.Bool // a CT_ATR or CT_DATA has begun, and has no reply yet
 }
 
 // newClient starts to run the client's lines. The caller must call leaveCard,
@@ -148,10 +151,13 @@ func (c *client) markGone(missedReply bool) {
 	c.stopWaiting()
 }
 
-// cutOff ends the connection with a reset, after the command in progress.
+// cutOff ends the connection with a reset, after the command in progress. The
+// client cannot know of that sooner, so it has not hung up until then.
 func (c *client) cutOff() {
+	if c.lines.awaitsCardReply() {
+		c.wasCutOffEarly.Store(true)
+	}
 	c.mustReset.Store(true)
-	c.card.HangUp(time.Now(), c.lines.awaitsCardReply())
 	c.stopWaiting()
 	c.replies.out.interrupt()
 }
@@ -169,6 +175,9 @@ func (c *client) leaveCard() {
 	// A client that had closed for good answers its last reply with a reset.
 	if c.endedEarly && c.hasLeft() {
 		c.markGone(true)
+	}
+	if c.mustReset.Load() {
+		c.card.HangUp(time.Now(), c.wasCutOffEarly.Load() || c.lines.awaitsCardReply())
 	}
 	if c.isTooSlow.Load() {
 		// It has missed replies, so there is no session to carry on.

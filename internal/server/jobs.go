@@ -23,7 +23,10 @@ const maxBlanks = 4 << 10
 // printer, and would take the printer's bytes for the card's next reply.
 const lateReply = 4500 * time.Millisecond
 
-var errDamaged = errors.New("the job came with a parity, framing or overrun error")
+var (
+	errDamaged = errors.New("the job came with a parity, framing or overrun error")
+	errCutOff  = errors.New("the job came on a connection that was being reset")
+)
 
 // jobs is a client's use of the printer, or of the lack of one.
 type jobs struct {
@@ -68,6 +71,9 @@ func (j *jobs) data(token stream.Token) {
 		}
 		j.startPrinting()
 	}
+	if token.Progress == stream.Done && bytes.HasSuffix(b, []byte{'\r'}) {
+		token.Progress = stream.Text // no other job may come before its LF
+	}
 	j.forward(b, token.Progress)
 }
 
@@ -89,8 +95,8 @@ func (j *jobs) forward(b []byte, progress stream.Progress) {
 	case j.sender == nil:
 		j.client.server.cfg.Metrics.Dropped(len(b))
 		return
-	case j.client.mustReset.Load():
-		return
+	case j.client.mustReset.Load() && len(b) > 0:
+		j.sender.Fail(errCutOff)
 	case j.isDamaged && len(b) > 0:
 		j.sender.Fail(errDamaged)
 	}

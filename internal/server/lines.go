@@ -52,9 +52,6 @@ func (q *lineQueue) awaitsCardReply() bool { return q.cardReplies.Load() > 0 }
 func (q *lineQueue) push(l line) (waited bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.isClosed {
-		return false
-	}
 	for q.size >= maxQueuedLines {
 		waited = true
 		q.changed.Wait()
@@ -100,6 +97,14 @@ func (c *client) queueCommand(cmd scard.Command, err error) {
 func (c *client) answerInTurn(answer []byte) { c.queueLine(line{answer: bytes.Clone(answer)}) }
 
 func (c *client) queueLine(l line) {
+	select {
+	case <-c.linesDone:
+		if !l.isClose() {
+			c.skipLine()
+		}
+		return
+	default:
+	}
 	l.stamp, l.came = c.input.stamp, time.Now()
 	if waited := c.lines.push(l); waited {
 		c.input.notePause(l.came, false)
@@ -123,7 +128,7 @@ func (c *client) runLines(ctx context.Context) {
 		switch {
 		case ctx.Err() != nil && !l.isClose():
 			// After a stop, or once the client has left, only CT_CLOSE counts.
-			c.sendLineReply(nil, false)
+			c.skipLine()
 		case l.answer != nil:
 			c.sendLineReply(l.answer, false)
 		default:
@@ -133,6 +138,8 @@ func (c *client) runLines(ctx context.Context) {
 }
 
 func (r *lineRunner) run(ctx context.Context, l line) {
+	r.isUsingCard.Store(l.usesCard())
+	defer r.isUsingCard.Store(false)
 	var payload []byte
 	err := l.err
 	switch {

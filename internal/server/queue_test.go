@@ -167,3 +167,74 @@ func TestAPrinterMayHangUpAfterEachJob(t *testing.T) {
 	assert.Equal(t, strings.Repeat(label, 3), printed.String())
 	assert.Zero(t, r.metric("scard_printer_failures_total"))
 }
+
+func TestEachAnswerFollowsItsOwnEarlierLines(t *testing.T) {
+	var p pipePrinter
+	s := p.setup()
+	s.card = card.Config{Think: time.Second}
+	onPipes(t, s, func(t *testing.T, _ *rig, listener *pipes) {
+		app := listener.dial(t, alice)
+		for range 2 {
+			app.send(serialLine + "\x1bh")
+			time.Sleep(100 * time.Millisecond)
+		}
+		app.expect(strings.Repeat(serialReply+"\x04", 2))
+	})
+}
+
+func TestNoAnswerTakesThePlaceOfALineThatAStopDropped(t *testing.T) {
+	var p pipePrinter
+	onPipes(t, p.setup(), func(t *testing.T, r *rig, listener *pipes) {
+		app := listener.dial(t, alice).send(serialLine).expect(serialReply)
+		r.cancel()
+		time.Sleep(10 * time.Millisecond)
+		app.send(serialLine + "\x1bh").expectEnd("")
+	})
+}
+
+func TestAJobEndsWithItsLineEnd(t *testing.T) {
+	const other = "^XA^XZ"
+	for name, cut := range map[string]int{"cut in its text": 30, "cut before its LF": len(label) - 1} {
+		t.Run(name, func(t *testing.T) {
+			var p pipePrinter
+			onPipes(t, p.setup(), func(t *testing.T, _ *rig, listener *pipes) {
+				app := listener.dial(t, alice).send(label[:cut])
+				time.Sleep(time.Second)
+				listener.dial(t, "127.0.0.2").send(other)
+				time.Sleep(2 * time.Second)
+				app.send(label[cut:] + label)
+				time.Sleep(time.Minute)
+				assert.Equal(t, label+other+label, p.String())
+			})
+		})
+	}
+}
+
+func TestAClientIsReadUntilItsReset(t *testing.T) {
+	var p pipePrinter
+	p.isOff.Store(true)
+	s := p.setup()
+	s.PrinterRetry, s.card = 0, card.Config{Think: time.Second}
+	loseAJob := func(t *testing.T, listener *pipes) peer {
+		app := listener.dial(t, alice).send(verifyLine).expect(okReply).send(serialLine)
+		time.Sleep(100 * time.Millisecond)
+		app.send(label)
+		time.Sleep(100 * time.Millisecond)
+		return app
+	}
+	t.Run("its CT_CLOSE and its lost jobs count", func(t *testing.T) {
+		onPipes(t, s, func(t *testing.T, r *rig, listener *pipes) {
+			loseAJob(t, listener).send(label + closeLine).expectEnd(serialReply)
+			listener.dial(t, alice).send(updateLine).expect(deniedReply)
+			assert.Equal(t, 2, r.metric("scard_printer_lost_jobs_total"))
+		})
+	})
+	t.Run("a connection from well before it is another client", func(t *testing.T) {
+		onPipes(t, s, func(t *testing.T, _ *rig, listener *pipes) {
+			app := loseAJob(t, listener)
+			neighbour := listener.dial(t, alice).send(updateLine)
+			app.expectEnd(serialReply)
+			neighbour.expect(deniedReply)
+		})
+	})
+}

@@ -3,6 +3,7 @@ package server
 import (
 	"errors"
 	"os"
+	"slices"
 
 	"scardgw/metrics"
 )
@@ -17,8 +18,16 @@ type replies struct {
 	writing chan struct{} // full while someone uses out or the fields below
 
 	linesDone uint64
-	held      []byte // from the printer
-	heldUntil uint64 // that many lines are done
+	held      []heldReply
+	heldBytes int
+	// hasSkippedLine ends the printer's replies, which would pass for that line's.
+	hasSkippedLine bool
+}
+
+// heldReply is from the printer, and waits until a number of lines are done.
+type heldReply struct {
+	bytes      []byte
+	afterLines uint64
 }
 
 func (r *replies) lock()   { r.writing <- struct{}{} }
@@ -42,10 +51,15 @@ func (c *client) sendLineReply(reply []byte, isFromCard bool) {
 	defer r.unlock()
 	c.write(reply, isFromCard)
 	r.linesDone++
-	if r.linesDone >= r.heldUntil {
-		c.write(r.held, false)
-		r.held = nil
-	}
+	c.writeDueReplies()
+}
+
+// skipLine ends a line that will never run, and that gets no reply.
+func (c *client) skipLine() {
+	r := &c.replies
+	r.lock()
+	defer r.unlock()
+	r.hasSkippedLine, r.held, r.heldBytes = true, nil, 0
 }
 
 // sendPrinterReply sends b once the client's first lines are done.
@@ -53,13 +67,24 @@ func (c *client) sendPrinterReply(b []byte, afterLines uint64) {
 	r := &c.replies
 	r.lock()
 	defer r.unlock()
-	if r.held == nil {
-		r.heldUntil = afterLines
+	if r.hasSkippedLine {
+		return
 	}
-	r.held = append(r.held, b...)
-	if r.linesDone >= r.heldUntil || len(r.held) > maxHeldReplies {
-		c.write(r.held, false)
-		r.held = nil
+	if len(r.held) == 0 || r.held[len(r.held)-1].afterLines != afterLines {
+		r.held = append(r.held, heldReply{afterLines: afterLines})
+	}
+	last := &r.held[len(r.held)-1]
+	last.bytes, r.heldBytes = append(last.bytes, b...), r.heldBytes+len(b)
+	c.writeDueReplies()
+}
+
+// writeDueReplies is for a caller that has locked the replies.
+func (c *client) writeDueReplies() {
+	r := &c.replies
+	for len(r.held) > 0 && (r.held[0].afterLines <= r.linesDone || r.heldBytes > maxHeldReplies) {
+		c.write(r.held[0].bytes, false)
+		r.heldBytes -= len(r.held[0].bytes)
+		r.held = slices.Delete(r.held, 0, 1)
 	}
 }
 

@@ -41,6 +41,7 @@ type connection struct {
 	buf   []byte
 	// mayEndTextBlock says that input has come since the last long silence.
 	mayEndTextBlock bool
+	isBrowser       bool // the guard has refused it
 }
 
 // serveConn owns raw, its jobs, and a place under the connection limit.
@@ -92,6 +93,9 @@ func (s *Server) converse(ctx context.Context, raw net.Conn, j *jobs) (conn net.
 	ended := c.read()
 	if !keep() {
 		<-interrupted
+	}
+	if !ended && c.mustReset.Load() && j.isPrinting {
+		ended = c.readUntilReset()
 	}
 	c.leaveCard()
 	switch {
@@ -189,9 +193,31 @@ func (c *connection) take(b []byte) {
 	b, err := c.guard.check(b)
 	if err != nil {
 		c.server.refuse(c.name, metrics.RefusedHTTP, err)
+		c.isBrowser = true
 		c.cutOff()
 	}
 	c.scanner.Scan(b)
+}
+
+// readUntilReset goes on reading a client that is cut off, until its command in
+// progress is over and its input pauses. A client that sends and closes never
+// learns of the reset, so its CT_CLOSE must count, and its jobs must count as lost.
+func (c *connection) readUntilReset() (ended bool) {
+	limit := time.Now().Add(drainLimit)
+	for !c.isBrowser && (c.isUsingCard.Load() || time.Now().Before(limit)) {
+		_ = c.raw.SetReadDeadline(time.Now().Add(batchGap))
+		n, err := c.conn.Read(c.buf)
+		c.take(c.buf[:n])
+		switch {
+		case err == nil:
+		case !errors.Is(err, os.ErrDeadlineExceeded):
+			c.endInput(err)
+			return true
+		case !c.isUsingCard.Load():
+			return false
+		}
+	}
+	return false
 }
 
 // drain follows a stop. It queues the print data that the client has sent, and

@@ -87,6 +87,7 @@ type Scanner struct {
 	line     []byte
 	released int // how much of line has gone to the printer
 
+	dataEndedInCR  bool // so the job's last byte may be still to come
 	wasPaused      bool // there was a silence in the middle of the line
 	isInvalid      bool // the line must not become a Command
 	inDamagedBytes bool // the bytes being scanned came with a line error
@@ -222,13 +223,19 @@ func (s *Scanner) resume(c byte) {
 }
 
 // data passes on print data, in one piece, up to a possible line of the
-// gateway's. It returns what it has not looked at.
+// gateway's. It returns what it has not looked at. A job from earlier input ends
+// the piece too, or the jobs after it would take over its place in the queue.
 func (s *Scanner) data(b []byte) []byte {
+	s.job.awaitsJobEnd = s.job.progress() != Done || s.dataEndedInCR && b[0] == '\n'
 	for at, n := 0, 0; ; {
 		at += s.job.scan(b[at:], n)
 		if at == len(b) {
 			s.emitToken(Data, b)
 			return nil
+		}
+		if s.job.isAtAwaitedEnd(b[at]) {
+			s.emitToken(Data, b[:at])
+			return b[at:]
 		}
 		s.matcher = matcher{}
 		var verdict verdict
@@ -336,6 +343,7 @@ func (s *Scanner) store(b []byte) {
 
 func (s *Scanner) emitToken(kind Kind, b []byte) {
 	progress := s.job.progress()
+	s.dataEndedInCR = kind == Data && bytes.HasSuffix(b, []byte{'\r'})
 	s.emit(Token{Kind: kind, Bytes: b, Progress: progress})
 	for ; s.job.embedded.unreported > 0; s.job.embedded.unreported-- {
 		s.emit(Token{Kind: Embedded, Progress: progress})

@@ -50,6 +50,8 @@ type tracker struct {
 	forms          *formIndex
 	noPrefixBefore int // the bytes being scanned hold no prefix of the job's choosing before this index
 
+	awaitsJobEnd bool // scan also stops where the job in progress has ended
+
 	mode        mode
 	hasOpenText bool  // line-print text has come since the last job's end
 	payloadLeft int64 // bytes still to come, or the size so far while a header is read
@@ -103,7 +105,7 @@ func (t *tracker) scan(b []byte, from int) int {
 	for i := 0; i < len(b); {
 		switch t.mode {
 		case atStart:
-			if i >= from && t.mayBeOurs(b[i:]) {
+			if i >= from && (t.mayBeOurs(b[i:]) || t.isAtAwaitedEnd(b[i])) {
 				return i
 			}
 			if b[i] == bom[0] && i < from && bytes.HasPrefix(b[i:from], []byte(bom)) {
@@ -155,6 +157,11 @@ func (t *tracker) scan(b []byte, from int) int {
 		}
 	}
 	return len(b)
+}
+
+// isAtAwaitedEnd reports whether scan stops before next, which is no part of the last job.
+func (t *tracker) isAtAwaitedEnd(next byte) bool {
+	return t.awaitsJobEnd && t.progress() == Done && !isLineEnd(next)
 }
 
 // endTextBlock gives up on text that waits for an end word or an end mark. The
