@@ -71,10 +71,10 @@ func (d daemon) prepare(cfg config.Reader) (reader.Open, error) {
 
 func (d daemon) disturb(seed uint64) {
 	rng := rand.New(rand.NewPCG(seed, 0))
-	d.SetFaults(func(pcscd.Call) pcscd.Fault {
+	d.SetMishaps(func(pcscd.Call) pcscd.Mishap {
 		if rng.IntN(100) > 0 {
-			return pcscd.NoFault
+			return pcscd.NoMishap
 		}
-		return []pcscd.Fault{pcscd.DropBefore, pcscd.DropAfter, pcscd.CutReply, pcscd.Hang}[rng.IntN(4)]
+		return []pcscd.Mishap{pcscd.DropBefore, pcscd.DropAfter, pcscd.CutReply, pcscd.Hang}[rng.IntN(4)]
 	})
 }

@@ -94,14 +94,14 @@ func TestHungServiceTakesFewThreads(t *testing.T) {
 	withWindows(t, func(t *testing.T, d *pcscd.Daemon, l *pcscd.Library, opts Options) {
 		l.HangTime = 10 * time.Minute
 		var calls int
-		d.SetFaults(func(pcscd.Call) pcscd.Fault {
+		d.SetMishaps(func(pcscd.Call) pcscd.Mishap {
 			calls++
 			return pcscd.Hang
 		})
 		c := serve(t, opts)
 		time.Sleep(8 * time.Minute)
 		assert.Equal(t, "NAK 23", c.atr())
-		d.SetFaults(nil)
+		d.SetMishaps(nil)
 		assert.Equal(t, 16, calls)
 
 		time.Sleep(8 * time.Minute)

@@ -273,18 +273,18 @@ func TestSwappedMemoryCardGetsNoCode(t *testing.T) {
 	withChip(t, allModels, chip.NewSLE4442, func(t *testing.T, b *bench[*chip.TwoWire]) {
 		// The card is swapped before each of the calls that a second Verify makes.
 		for calls, reached := 0, true; reached; calls++ {
-			b.SetFaults(nil)
+			b.SetMishaps(nil)
 			b.Insert(0, chip.NewSLE4442())
 			b.reset()
 			b.expect("0020000003 123456", "9000")
 			next, left := chip.NewSLE4442(), calls
-			b.SetFaults(func(call pcscd.Call) pcscd.Fault {
+			b.SetMishaps(func(call pcscd.Call) pcscd.Mishap {
 				left--
 				unseen := b.backEnd.name == onMacOS.name && (call == pcscd.Reconnect || call == pcscd.Readers)
 				if left == -1 && !unseen { // there, no hand is that fast
 					b.InsertNow(0, next)
 				}
-				return pcscd.NoFault
+				return pcscd.NoMishap
 			})
 			_, _ = b.try("0020000003 123456")
 			reached = left < 0
@@ -293,11 +293,11 @@ func TestSwappedMemoryCardGetsNoCode(t *testing.T) {
 	})
 }
 
-func TestOneTryAtMostUnderFaults(t *testing.T) {
+func TestOneTryAtMostUnderMishaps(t *testing.T) {
 	withChip(t, allModels, chip.NewSLE4442, func(t *testing.T, b *bench[*chip.TwoWire]) {
 		rng := rand.New(rand.NewPCG(1, 2))
 		c := serve(t, b.options())
-		b.SetFaults(func(pcscd.Call) pcscd.Fault { return pcscd.Fault(max(0, rng.IntN(150)-146)) })
+		b.SetMishaps(func(pcscd.Call) pcscd.Mishap { return pcscd.Mishap(max(0, rng.IntN(150)-146)) })
 		replies := map[string]int{}
 		for range 150 {
 			var before, after int

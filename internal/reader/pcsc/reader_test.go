@@ -54,7 +54,7 @@ func TestFirstProtocolOfTheColdATRIsUsed(t *testing.T) {
 		d.reset()
 		d.fail(pcscd.Disconnect, pcscd.DropBefore) // which leaves the card after a warm reset
 		require.NoError(t, d.reader.Close())
-		d.SetFaults(nil)
+		d.SetMishaps(nil)
 		synctest.Wait()
 		assert.Equal(t, "3B021450", d.another().reset())
 	})
@@ -234,9 +234,9 @@ func TestLateReplyNeverAnswersALaterCall(t *testing.T) {
 
 		time.Sleep(2 * time.Second)
 		assert.False(t, d.knowsPIN())
-		d.SetFaults(func(pcscd.Call) pcscd.Fault {
+		d.SetMishaps(func(pcscd.Call) pcscd.Mishap {
 			t.Error("the connection was used again")
-			return pcscd.NoFault
+			return pcscd.NoMishap
 		})
 		assert.ErrorIs(t, errorOf(d.try(count)), fault.ErrUnreachable)
 		assert.ErrorIs(t, errorOf(d.tryReset()), fault.ErrUnreachable)

@@ -96,13 +96,13 @@ func open(t *testing.T, opts Options) user {
 
 func (d *desk) another() user { return open(d.t, d.options()) }
 
-// fail applies a fault to every call of one kind.
-func (d *desk) fail(call pcscd.Call, f pcscd.Fault) {
-	d.SetFaults(func(c pcscd.Call) pcscd.Fault {
+// fail applies a mishap to every call of one kind.
+func (d *desk) fail(call pcscd.Call, f pcscd.Mishap) {
+	d.SetMishaps(func(c pcscd.Call) pcscd.Mishap {
 		if c == call {
 			return f
 		}
-		return pcscd.NoFault
+		return pcscd.NoMishap
 	})
 }
 

@@ -55,14 +55,14 @@ func (c *client) serve() {
 		if !ok {
 			return
 		}
-		var fault Fault
+		var mishap Mishap
 		var reply []byte
 		var took time.Duration
 		c.daemon.Inspect(func() {
-			if c.daemon.faults != nil {
-				fault = c.daemon.faults(call)
+			if c.daemon.mishaps != nil {
+				mishap = c.daemon.mishaps(call)
 			}
-			if fault != DropBefore {
+			if mishap != DropBefore {
 				reply, took = c.run(call, body, apdu)
 			}
 		})
@@ -72,7 +72,7 @@ func (c *client) serve() {
 		if took > 0 {
 			reply = c.unlessRemoved(body, reply)
 		}
-		if !c.answer(reply, fault) {
+		if !c.answer(reply, mishap) {
 			return
 		}
 	}
@@ -140,9 +140,9 @@ func sleep(d time.Duration, stopped <-chan struct{}) bool {
 }
 
 // answer reports whether the connection goes on.
-func (c *client) answer(reply []byte, fault Fault) bool {
-	switch fault {
-	case NoFault:
+func (c *client) answer(reply []byte, mishap Mishap) bool {
+	switch mishap {
+	case NoMishap:
 		_, err := c.conn.Write(reply)
 		return err == nil
 	case CutReply:

@@ -58,7 +58,7 @@ type Daemon struct {
 	readers []*reader
 	clients map[*client]struct{} // nil while the daemon is stopped
 	lastID  uint32               // of contexts and handles
-	faults  Faults
+	mishaps Mishaps
 
 	readyAt          time.Time
 	starts           int
@@ -138,7 +138,7 @@ func (d *Daemon) Insert(reader int, card sim.Card) {
 	d.Inspect(func() { d.InsertNow(reader, card) })
 }
 
-// InsertNow is Insert for a [Faults] function, which runs with the daemon locked.
+// InsertNow is Insert for a [Mishaps] function, which runs with the daemon locked.
 func (d *Daemon) InsertNow(reader int, card sim.Card) { d.readers[reader].insert(card) }
 
 // Unplug makes a reader vanish, with its card inside.
@@ -168,8 +168,8 @@ func (d *Daemon) LogLines() (n int) {
 	return n
 }
 
-// SetFaults replaces the daemon's faults. Nil means none.
-func (d *Daemon) SetFaults(faults Faults) { d.Inspect(func() { d.faults = faults }) }
+// SetMishaps replaces the daemon's mishaps. Nil means none.
+func (d *Daemon) SetMishaps(mishaps Mishaps) { d.Inspect(func() { d.mishaps = mishaps }) }
 
 // Inspect runs f while the daemon and its cards stand still, so that f may read
 // or change the cards.
@@ -196,17 +196,17 @@ const (
 	WholeTable Call = 0x17
 )
 
-// Fault is injected into a request. A socket loses or changes no single bytes.
-type Fault uint8
+// Mishap is injected into a request. A socket loses or changes no single bytes.
+type Mishap uint8
 
-// The faults of a daemon. Those of a card are in package card.
+// The mishaps of a daemon. Those of a card are in package card.
 const (
-	NoFault    Fault = iota
-	DropBefore       // the connection ends, and the request does not run
-	DropAfter        // the request runs, and the connection ends without a reply
-	CutReply         // the connection ends before the reply's last byte
-	Hang             // the request runs, and no reply ever comes
+	NoMishap   Mishap = iota
+	DropBefore        // the connection ends, and the request does not run
+	DropAfter         // the request runs, and the connection ends without a reply
+	CutReply          // the connection ends before the reply's last byte
+	Hang              // the request runs, and no reply ever comes
 )
 
-// Faults is asked once for each request, with the daemon locked.
-type Faults func(Call) Fault
+// Mishaps is asked once for each request, with the daemon locked.
+type Mishaps func(Call) Mishap

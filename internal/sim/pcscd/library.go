@@ -24,9 +24,9 @@ const (
 const idleLimit = 5 * time.Second
 
 // Library is a PC/SC library with Go's types, in front of a daemon's readers. A
-// fault that would end a connection fails just that call.
+// mishap that would end a connection fails just that call.
 type Library struct {
-	// HangTime is how long a call takes under the fault Hang. Set it before any call.
+	// HangTime is how long a call takes under the mishap Hang. Set it before any call.
 	HangTime time.Duration
 
 	daemon *Daemon
@@ -62,24 +62,24 @@ func (l *Library) OpenContexts() (n int) {
 	return n
 }
 
-// serve runs a call under the daemon's lock and faults.
+// serve runs a call under the daemon's lock and mishaps.
 func (l *Library) serve(call Call, run func() (result uint32, took time.Duration)) (result uint32) {
-	var fault Fault
+	var mishap Mishap
 	var took time.Duration
 	var stopped chan struct{}
 	l.daemon.Inspect(func() {
 		stopped = l.daemon.stopped
-		if l.daemon.faults != nil {
-			fault = l.daemon.faults(call)
+		if l.daemon.mishaps != nil {
+			mishap = l.daemon.mishaps(call)
 		}
-		if fault != DropBefore {
+		if mishap != DropBefore {
 			result, took = run()
 		}
 	})
-	if fault == Hang {
+	if mishap == Hang {
 		took = l.HangTime
 	}
-	if !sleep(took, stopped) || fault != NoFault && fault != Hang {
+	if !sleep(took, stopped) || mishap != NoMishap && mishap != Hang {
 		return commError
 	}
 	return result

@@ -101,11 +101,11 @@ func TestMissingReaderLeavesTheDaemonsLogAlone(t *testing.T) {
 		withDaemon(t, opts, func(t *testing.T, d *pcscd.Daemon, system *Daemon) {
 			d.Unplug(0)
 			var connections int
-			d.SetFaults(func(call pcscd.Call) pcscd.Fault {
+			d.SetMishaps(func(call pcscd.Call) pcscd.Mishap {
 				if call == pcscd.Establish {
 					connections++
 				}
-				return pcscd.NoFault
+				return pcscd.NoMishap
 			})
 			require.NoError(t, lookForAnHour(t, system))
 			d.Restart()

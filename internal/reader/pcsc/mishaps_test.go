@@ -38,13 +38,13 @@ func (l *ledger) newCard(number byte) *card.Processor {
 	})
 }
 
-// runUnderFaults runs commands through an engine, and returns how many were answered.
-func runUnderFaults(t *testing.T, b backEnd, seed uint64, commands int) (answered int) {
+// runUnderMishaps runs commands through an engine, and returns how many were answered.
+func runUnderMishaps(t *testing.T, b backEnd, seed uint64, commands int) (answered int) {
 	l := &ledger{rand.New(rand.NewPCG(seed, 1)), map[uint16][][]byte{}}
 	rng := rand.New(rand.NewPCG(seed, 2))
 	d := pcscd.New(pcscd.Options{})
 	t.Cleanup(d.Close)
-	d.SetFaults(func(pcscd.Call) pcscd.Fault { return pcscd.Fault(max(0, l.rng.IntN(200)-195)) })
+	d.SetMishaps(func(pcscd.Call) pcscd.Mishap { return pcscd.Mishap(max(0, l.rng.IntN(200)-195)) })
 	client := serve(t, Options{System: b.reach(d)})
 
 	var sessionCard []byte
@@ -87,12 +87,12 @@ func runUnderFaults(t *testing.T, b backEnd, seed uint64, commands int) (answere
 	return answered
 }
 
-func TestUnderFaultsEachReplyIsTrueOrAnError(t *testing.T) {
+func TestUnderMishapsEachReplyIsTrueOrAnError(t *testing.T) {
 	const seeds, commands = 45, 60
 	var answered int
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) { answered += runUnderFaults(t, backEnds[seed%3], seed, commands) })
+			synctest.Test(t, func(t *testing.T) { answered += runUnderMishaps(t, backEnds[seed%3], seed, commands) })
 		})
 	}
 	assert.Greater(t, answered, seeds*commands/3)
