@@ -37,12 +37,12 @@ func (r memoryReader) Restart(ctx context.Context) error {
 	if err := r.checkCard(ctx); err != nil {
 		return err
 	}
-	events := r.events
+	events := r.card.events
 	if err := r.coldReset(ctx); err != nil {
 		r.sawCard = false
 		return err
 	}
-	if r.events != events {
+	if r.card.events != events {
 		r.card, r.sawCard = nil, false
 		return errOtherCard
 	}

@@ -34,6 +34,7 @@ type reader struct {
 // activeCard is a card that is ready for commands.
 type activeCard struct {
 	atr        []byte
+	events     uint16 // the event counter right after the reset
 	protocol   service.Protocols
 	takesTPDUs bool // APDUs need the T=0 mapping
 }

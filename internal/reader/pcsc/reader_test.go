@@ -254,3 +254,26 @@ func TestTraceShowsHeadersAndNoData(t *testing.T) {
 		assert.NotContains(t, log.String(), "C0FFEE")
 	})
 }
+
+func TestCardThatIsSwappedDuringItsResetGetsNoCommand(t *testing.T) {
+	for _, call := range []pcscd.Call{pcscd.Connect, pcscd.Reconnect} {
+		atDesk(t, t1Card, func(t *testing.T, d *desk) {
+			if d.backEnd.name == onMacOS.name {
+				t.Skip("it counts no insertions")
+			}
+			var swapped, ran bool
+			next := card.New(card.Config{ATR: card.ZebraATR(), Ran: func(_, _ []byte) { ran = true }})
+			d.SetMishaps(func(c pcscd.Call) pcscd.Mishap {
+				if c == call && !swapped {
+					swapped = true
+					d.InsertNow(0, next)
+				}
+				return pcscd.NoMishap
+			})
+			c := serve(t, d.options())
+			assert.Equal(t, "NAK 21", c.send(verifyPIN))
+			d.Inspect(func() { assert.False(t, ran) })
+			assert.Equal(t, "63C3", c.send(askPIN))
+		})
+	}
+}

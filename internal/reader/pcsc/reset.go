@@ -109,7 +109,9 @@ func (r *reader) coldReset(ctx context.Context) error {
 	// Whichever protocol a contactless reader names, its card takes whole APDUs.
 	contactless := looksContactless(atr.Raw) && asked == eitherProtocol
 	// After a swap since the reset the connection is stale, which checkCard sees.
-	r.card = &activeCard{atr: atr.Raw, protocol: active, takesTPDUs: active == service.T0 && !contactless}
-	r.sawCard, r.events = true, after.Events
+	r.card = &activeCard{atr: atr.Raw, events: after.Events, protocol: active, takesTPDUs: active == service.T0 && !contactless}
+	if !r.sawCard { // otherwise the next Status must show a swap since the last one
+		r.sawCard, r.events = true, after.Events
+	}
 	return nil
 }
