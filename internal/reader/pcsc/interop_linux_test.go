@@ -205,8 +205,8 @@ func withReaderWithoutT0(t *testing.T, gateway program.Program) {
 
 func withMemoryCards(t *testing.T, gateway program.Program, m model) {
 	pcscd.Start(t, pcscd.Options{Name: m.name})
-	addr := gateway.Serve(t, "--reader", "pcsc:").Addr
-	c := dial(t, addr)
+	server := gateway.Serve(t, "--reader", "pcsc:", "--log-level", "debug", "--log-card-data")
+	c := dial(t, server.Addr)
 	insert := func(card sim.Card) (pull func()) {
 		pcscd.Await(t, "NAK 10", c.atr)
 		atr := fmt.Sprintf("%X", m.firmware(card).Reset())
@@ -214,20 +214,53 @@ func withMemoryCards(t *testing.T, gateway program.Program, m model) {
 		pcscd.Await(t, atr, c.atr)
 		return pull
 	}
+	// run has the gateway's own client work with the card. That is this machine's
+	// program, so that paths mean the same to it.
+	run := func(addr string, args ...string) string {
+		c.release()
+		output, exitCode := program.Build(t).Run(t, append(args, "--addr", addr, "--timeout", program.Patience.String())...)
+		require.Zero(t, exitCode, output)
+		return output
+	}
+	dump := func(addr string) []byte {
+		path := filepath.Join(t.TempDir(), "card.bin")
+		run(addr, "dump", "--out", path)
+		memory, err := os.ReadFile(path)
+		require.NoError(t, err)
+		return memory
+	}
 
 	pull := insert(chip.NewSLE4442())
+	assert.Equal(t, "3B04A2131091", c.atr())
 	assert.Equal(t, "63C2", c.send("0020000003 000000"))
 	assert.Regexp(t, "^900[07]$", c.send("FF20000003 123456"))
 	assert.Equal(t, "9000", c.send("00D6004004 DEADBEEF"))
 	assert.Equal(t, "9000", c.send("0024000006 123456 ABCDEF"))
 	assert.Equal(t, "DEADBEEF9000", c.send("FFB0004004"))
+	assert.Regexp(t, "(?s)2-wire.*256", run(server.Addr, "atr"))
+	want := chip.NewSLE4442().Memory
+	copy(want[0x40:], hextest.Bytes("DEADBEEF"))
+	assert.Equal(t, want, dump(server.Addr))
+	server.Await(1, "data=[0-9A-F]*DEADBEEF")
+	assert.NotRegexp(t, "data=[0-9A-F]*(123456|ABCDEF)", server.Log())
 	pull()
 
 	pull = insert(chip.NewSLE4428())
 	assert.Equal(t, "9000", c.send("0020000002 1234"))
 	assert.Equal(t, "9000", c.send("00D6030001 AA"))
+	want = slices.Concat(chip.NewSLE4428().Memory[:0x3FD], []byte{0xFF, 0, 0})
+	want[0x300] = 0xAA
+	assert.Equal(t, want, dump(server.Addr))
 	pull()
 
-	insert(chip.NewI2C(chip.Pattern(4096)))
+	pull = insert(chip.NewI2C(chip.Pattern(4096)))
 	assert.Equal(t, "9000", c.send("00D60FFF01 AA"))
+	assert.Equal(t, append(chip.Pattern(4095), 0xAA), dump(server.Addr))
+	pull()
+
+	insert(overwritten())
+	assert.Equal(t, "6E00", c.send("00B0000004"))
+	server.Await(1, "header 01020304.*--card-type")
+	named := gateway.Serve(t, "--reader", "pcsc:", "--card-type", "sle4442")
+	assert.Equal(t, overwritten().Memory, dump(named.Addr))
 }

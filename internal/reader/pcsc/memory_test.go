@@ -235,6 +235,16 @@ func TestReadersOwnScriptReachesItUnchanged(t *testing.T) {
 	})
 }
 
+func TestOtherMakersReaderGetsClassFFWhole(t *testing.T) {
+	withChip(t, []model{{name: "Other Reader"}}, chip.NewSLE4442, func(t *testing.T, b *bench[*chip.TwoWire]) {
+		const withLe = "FF70076B07A605A00330010000"
+		b.reset()
+		b.send(withLe)
+		b.expect("00B0000004", "6E00")
+		assert.Equal(t, []string{withLe, "00B0000004"}, b.commands)
+	})
+}
+
 func TestCodePresentedThroughClassFFCounts(t *testing.T) {
 	withChip(t, allModels, chip.NewSLE4442, func(t *testing.T, b *bench[*chip.TwoWire]) {
 		b.reset()

@@ -1,24 +1,16 @@
 package memory
 
 import (
-	"bytes"
-
 	"scardgw/internal/carddata"
 	"scardgw/internal/memcard"
 )
 
 type header = [memcard.HeaderSize]byte
 
-// A reader makes up one of two ATRs for a memory card: 3B 04 and the card's
-// header, or that of PC/SC part 3 with a byte that names the bus.
-var (
-	headerATR  = []byte{0x3B, 0x04}
-	storageATR = []byte{0x3B, 0x8F, 0x80, 0x01, 0x80, 0x4F, 0x0C, 0xA0, 0x00, 0x00, 0x03, 0x06}
-
-	storageBuses = map[byte]memcard.Area{0x0D: memcard.SmallI2C, 0x0E: memcard.LargeI2C, 0x0F: memcard.TwoWire, 0x10: memcard.ThreeWire}
-	// i2cHeader stands in ACS's ATR for the header that an I2C card lacks.
-	i2cHeader = header{'I', '2', 'C', '.'}
-)
+var storageBuses = map[carddata.Standard]memcard.Area{
+	carddata.StandardI2C: memcard.SmallI2C, carddata.StandardLargeI2C: memcard.LargeI2C,
+	carddata.StandardTwoWire: memcard.TwoWire, carddata.StandardThreeWire: memcard.ThreeWire,
+}
 
 // clue is what an ATR says of a memory card: its header, or else its bus.
 type clue struct {
@@ -27,18 +19,18 @@ type clue struct {
 }
 
 func readATR(atr []byte) (c clue, isMemory bool) {
-	if rest, ok := bytes.CutPrefix(atr, storageATR); ok && len(rest) > 0 {
-		area, ok := storageBuses[rest[0]]
+	if standard, ok := carddata.StorageStandard(atr); ok {
+		area, ok := storageBuses[standard]
 		return clue{area: area}, ok
 	}
-	rest, ok := bytes.CutPrefix(atr, headerATR)
+	wrapped, ok := carddata.WrappedHeader(atr)
 	switch {
-	case !ok || len(rest) != memcard.HeaderSize:
+	case !ok:
 		return clue{}, false
-	case header(rest) == i2cHeader:
+	case string(wrapped) == carddata.I2CHeader:
 		return clue{area: memcard.SmallI2C}, true
 	}
-	return clue{header: new(header(rest))}, true
+	return clue{header: new(header(wrapped))}, true
 }
 
 // namesBus reports whether the card can be probed without a guess. With any

@@ -60,8 +60,7 @@ type Card struct {
 }
 
 // Open returns the memory card that has just given this ATR, or nil if the card
-// is none or the reader has no commands for it. A card whose type is named is
-// probed at once, whatever its ATR.
+// is none. A card whose type is named is probed at once, whatever its ATR.
 func Open(ctx context.Context, r Reader, readerName string, atr []byte, named memcard.Type) (*Card, error) {
 	clue, isMemory := readATR(atr)
 	b := &bus{reader: r, dialect: dialectOf(readerName), clue: clue}
@@ -69,9 +68,9 @@ func Open(ctx context.Context, r Reader, readerName string, atr []byte, named me
 	switch {
 	case named != "":
 		return c, c.probeAs(ctx, named)
-	case !isMemory || b.dialect == nil:
+	case !isMemory:
 		return nil, nil
-	case !clue.namesBus():
+	case b.dialect == nil, !clue.namesBus():
 		c.stage = undriven
 	}
 	return c, nil
@@ -98,8 +97,10 @@ func (c *Card) probeAs(ctx context.Context, named memcard.Type) error {
 // Transmit runs an APDU at most once. After any error but [fault.ErrBadAPDU] the
 // card needs a reset.
 func (c *Card) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
-	// Set type belongs to the gateway's commands on a reader that lacks it.
-	if apdu[0] == classReader && (c.readerHasTypes() || !isSetType(apdu)) {
+	switch {
+	case apdu[0] == classReader && c.bus.dialect == nil:
+		return c.bus.reader.Exchange(ctx, apdu)
+	case c.isForReader(apdu):
 		return c.passThrough(ctx, apdu)
 	}
 	if err := c.catchUp(ctx); err != nil {
@@ -111,7 +112,14 @@ func (c *Card) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	return c.card.Transmit(ctx, apdu)
 }
 
-func (c *Card) readerHasTypes() bool { return c.bus.dialect.typeOf(memcard.TwoWire) != 0 }
+// isForReader is true of class FF, except for Set type on a reader that lacks it.
+func (c *Card) isForReader(apdu []byte) bool {
+	if apdu[0] != classReader {
+		return false
+	}
+	readerHasTypes := c.bus.dialect.typeOf(memcard.TwoWire) != 0
+	return readerHasTypes || !isSetType(apdu)
+}
 
 func isSetType(apdu []byte) bool { return apdu[1] == insSetType }
 
