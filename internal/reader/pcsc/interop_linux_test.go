@@ -59,6 +59,25 @@ func (p user) awaitReset() {
 	pcscd.Await(p.t, "<nil>", func() string { return fmt.Sprint(errorOf(p.tryReset())) })
 }
 
+// pullAndWait returns once pcscd has counted the removal. If it first meets the
+// empty reader in a client's call, and the next card is in before its own poll,
+// it goes on saying that there is no card.
+func pullAndWait(t *testing.T, pull func()) {
+	conn, err := NewSystem().Open(t.Context())
+	require.NoError(t, err)
+	defer conn.Close()
+	names, err := conn.Readers(t.Context())
+	require.NoError(t, err)
+	events := func() uint16 {
+		state, err := conn.State(t.Context(), names[0])
+		require.NoError(t, err)
+		return state.Events
+	}
+	before := events()
+	pull()
+	pcscd.Await(t, true, func() bool { return events() != before })
+}
+
 func startGateway(t *testing.T, gateway program.Program) customer {
 	return dial(t, gateway.Serve(t, "--reader", "pcsc:").Addr)
 }
@@ -110,8 +129,8 @@ func withVicc(t *testing.T, gateway program.Program) {
 
 	// The session that a removal ends learns of it when a card is back.
 	other = open(t, Options{System: NewSystem()})
-	pull()
-	pcscd.Await(t, fmt.Sprint(engine.NoCard), func() string { return fmt.Sprint(other.status()) })
+	pullAndWait(t, pull)
+	assert.Equal(t, engine.NoCard, other.status())
 	assert.Equal(t, "NAK 10", c.send("0084000008"))
 	pull = pcscd.InsertVicc(t)
 	pcscd.Await(t, fmt.Sprint(engine.NewCard), func() string { return fmt.Sprint(other.status()) })
@@ -194,7 +213,7 @@ func withReaderWithoutT0(t *testing.T, gateway program.Program) {
 		pcscd.Await(t, atr, c.atr)
 		assert.Equal(t, "905A00000301020300"+"9100", c.send("905A00000301020300"))
 		assert.Equal(t, strings.Repeat("5A", 200)+"9100", c.send("00D6000000012C"+strings.Repeat("5A", 300)))
-		pull()
+		pullAndWait(t, pull)
 		pcscd.Await(t, "NAK 10", c.atr)
 	}
 
@@ -243,7 +262,7 @@ func withMemoryCards(t *testing.T, gateway program.Program, m model) {
 	assert.Equal(t, want, dump(server.Addr))
 	server.Await(1, "data=[0-9A-F]*DEADBEEF")
 	assert.NotRegexp(t, "data=[0-9A-F]*(123456|ABCDEF)", server.Log())
-	pull()
+	pullAndWait(t, pull)
 
 	pull = insert(chip.NewSLE4428())
 	assert.Equal(t, "9000", c.send("0020000002 1234"))
@@ -251,12 +270,12 @@ func withMemoryCards(t *testing.T, gateway program.Program, m model) {
 	want = slices.Concat(chip.NewSLE4428().Memory[:0x3FD], []byte{0xFF, 0, 0})
 	want[0x300] = 0xAA
 	assert.Equal(t, want, dump(server.Addr))
-	pull()
+	pullAndWait(t, pull)
 
 	pull = insert(chip.NewI2C(chip.Pattern(4096)))
 	assert.Equal(t, "9000", c.send("00D60FFF01 AA"))
 	assert.Equal(t, append(chip.Pattern(4095), 0xAA), dump(server.Addr))
-	pull()
+	pullAndWait(t, pull)
 
 	insert(overwritten())
 	assert.Equal(t, "6E00", c.send("00B0000004"))

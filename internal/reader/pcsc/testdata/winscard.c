@@ -92,7 +92,7 @@ LONG WINAPI SCardStatusW(SCARDHANDLE card, LPWSTR reader, LPDWORD room, LPDWORD 
 	char name[max_name];
 	ulong size = sizeof name, flags = 0, protocol = 0, atr_size = *atr_room;
 	LONG result = LITE(SCardStatus)(TO_LITE(card), name, &size, &flags, &protocol, atr, &atr_size);
-	*state = SCARD_SPECIFIC;
+	*state = 6; // SCARD_SPECIFIC, which Wine's headers lack
 	*active = protocol;
 	*atr_room = atr_size;
 	return result ? result : widen(name, size, reader, room);
