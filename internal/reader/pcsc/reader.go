@@ -144,12 +144,18 @@ func (r *reader) PowerOff(ctx context.Context) error {
 	if !r.holdsCard {
 		return nil
 	}
-	if r.card != nil {
-		_ = r.checkCard(ctx) // for the next Status: where no insertions are counted, only this shows a swap
+	lost := r.conn.Check(ctx)
+	if lost != nil && r.card != nil {
+		r.sawCard = false // where no insertions are counted, only this shows a swap
+	}
+	action := service.UnpowerCard
+	if errors.Is(lost, fault.ErrNoCard) {
+		// pcscd would switch the next card off, and list it before it has its ATR.
+		action = service.LeaveCard
 	}
 	r.holdsCard, r.card, r.memory = false, nil, nil
 	trace.Step(ctx, "releasing the card")
-	if err := r.conn.Disconnect(ctx); err != nil {
+	if err := r.conn.Disconnect(ctx, action); err != nil {
 		return fmt.Errorf("switching the card off: %w", err)
 	}
 	return nil

@@ -277,3 +277,20 @@ func TestCardThatIsSwappedDuringItsResetGetsNoCommand(t *testing.T) {
 		})
 	}
 }
+
+func TestReleaseOfARemovedCardLeavesTheNextAlone(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		d.reset()
+		next := card.New(t1Card)
+		d.Insert(0, next)
+		d.card = next
+		d.Inspect(func() { // as another program would
+			next.Reset()
+			require.NoError(t, errorOf(next.Exchange(hextest.Bytes(verifyPIN))))
+		})
+		require.NoError(t, d.reader.PowerOff(t.Context()))
+		callsSwapAReset := d.backEnd.name == onMacOS.name
+		assert.Equal(t, !callsSwapAReset, d.knowsPIN())
+		d.another().reset()
+	})
+}

@@ -15,9 +15,6 @@ import (
 const (
 	shareExclusive = 1
 
-	leaveCard   = 0
-	unpowerCard = 2
-
 	stateUnknown     = 0x004
 	stateUnavailable = 0x008
 	statePresent     = 0x020
@@ -72,7 +69,7 @@ func (c *conn) abandon(done <-chan service.Code, cause error) error {
 
 func (c *conn) release() uint32 {
 	if c.hasCard {
-		c.disconnect()
+		c.disconnect(service.UnpowerCard)
 	}
 	if !c.hasContext {
 		return 0
@@ -138,7 +135,7 @@ func (c *conn) ColdReset(ctx context.Context, accepted service.Protocols) (servi
 	var active uint32
 	var atr []byte
 	err := c.run(ctx, service.PowerWait, func() (result uint32) {
-		active, result = c.api.Reconnect(c.card, shareExclusive, uint32(accepted), unpowerCard)
+		active, result = c.api.Reconnect(c.card, shareExclusive, uint32(accepted), uint32(service.UnpowerCard))
 		if result == 0 {
 			atr, result = c.api.Status(c.card)
 		}
@@ -170,16 +167,16 @@ func (c *conn) Transmit(ctx context.Context, active service.Protocols, command [
 	return response, nil
 }
 
-func (c *conn) Disconnect(ctx context.Context) error {
-	return fault.Unreachable(c.run(ctx, service.PowerWait, c.disconnect))
+func (c *conn) Disconnect(ctx context.Context, action service.Action) error {
+	return fault.Unreachable(c.run(ctx, service.PowerWait, func() uint32 { return c.disconnect(action) }))
 }
 
-func (c *conn) disconnect() uint32 {
-	result := c.api.Disconnect(c.card, unpowerCard)
+func (c *conn) disconnect(action service.Action) uint32 {
+	result := c.api.Disconnect(c.card, uint32(action))
 	switch service.Code(result) {
 	case service.NoCard, service.CardWasRemoved, service.CardWasReset:
 		// The card knows no PIN any more, but the handle may have outlived the refusal.
-		c.api.Disconnect(c.card, leaveCard)
+		c.api.Disconnect(c.card, uint32(service.LeaveCard))
 		result = 0
 	}
 	c.hasCard = result != 0

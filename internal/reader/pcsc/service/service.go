@@ -39,6 +39,15 @@ const (
 	T1 Protocols = 2
 )
 
+// Action is what happens to whichever card is in the reader.
+type Action uint32
+
+// These have the same values on every system.
+const (
+	LeaveCard   Action = 0
+	UnpowerCard Action = 2
+)
+
 // State is what the service knows of a reader.
 type State struct {
 	HasCard bool
@@ -71,8 +80,8 @@ type Conn interface {
 	Check(ctx context.Context) error
 	// Transmit has the reader exchange one APDU, or one TPDU under T=0.
 	Transmit(ctx context.Context, active Protocols, command []byte) ([]byte, error)
-	// Disconnect switches the card off and frees it, also if it has been removed.
-	Disconnect(ctx context.Context) error
+	// Disconnect frees the card, also if it has been removed.
+	Disconnect(ctx context.Context, action Action) error
 
 	// Close ends the connection. A card that is still held is reset and freed.
 	Close()

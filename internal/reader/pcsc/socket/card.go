@@ -24,7 +24,7 @@ func (c *conn) Connect(ctx context.Context, reader string, accepted service.Prot
 }
 
 func (c *conn) ColdReset(ctx context.Context, accepted service.Protocols) (service.Protocols, []byte, error) {
-	m := reconnectMessage{Card: c.card, Share: shareExclusive, Accepted: accepted, Action: unpowerCard}
+	m := reconnectMessage{Card: c.card, Share: shareExclusive, Accepted: accepted, Action: service.UnpowerCard}
 	if err := c.call(ctx, service.PowerWait, cmdReconnect, &m); err != nil {
 		return 0, nil, err
 	}
@@ -58,8 +58,8 @@ func (c *conn) Transmit(ctx context.Context, active service.Protocols, command [
 	return response, m.err()
 }
 
-func (c *conn) Disconnect(ctx context.Context) error {
-	if err := c.call(ctx, service.PowerWait, cmdDisconnect, &disconnectMessage{Card: c.card, Action: unpowerCard}); err != nil {
+func (c *conn) Disconnect(ctx context.Context, action service.Action) error {
+	if err := c.call(ctx, service.PowerWait, cmdDisconnect, &disconnectMessage{Card: c.card, Action: action}); err != nil {
 		return c.hangUp(err) // the card may still know a PIN
 	}
 	c.card = 0

@@ -32,7 +32,6 @@ const (
 const (
 	scopeSystem    = 2
 	shareExclusive = 1
-	unpowerCard    = 2
 )
 
 // handle names a connection to a card. Zero is none.
@@ -81,14 +80,14 @@ type reconnectMessage struct {
 	Card     handle
 	Share    uint32
 	Accepted service.Protocols
-	Action   uint32
+	Action   service.Action
 	Active   service.Protocols
 	result
 }
 
 type disconnectMessage struct {
 	Card   handle
-	Action uint32
+	Action service.Action
 	result
 }
 
