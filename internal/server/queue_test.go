@@ -123,6 +123,19 @@ func TestALineThatMayHaveLainUnreadGets20(t *testing.T) {
 	})
 }
 
+func TestAFullQueueCountsAsOneLossAtAStop(t *testing.T) {
+	var p pipePrinter
+	p.isOff.Store(true)
+	onPipes(t, p.setup(), func(t *testing.T, r *rig, listener *pipes) {
+		const size = 8<<20 - 100
+		listener.dial(t, alice).send(fmt.Sprintf("^XA^GFB,%d,%d,1,%s", size, size, make([]byte, size))).send(strings.Repeat(" ", 200) + "^XZ")
+		time.Sleep(time.Second)
+		r.cancel()
+		require.NoError(t, r.wait())
+		assert.Equal(t, 1, r.metric("scard_printer_lost_jobs_total"))
+	})
+}
+
 func TestSilenceEndsATextBlockButNoPayload(t *testing.T) {
 	onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
 		client := listener.dial(t, alice).send("! 0 200 200 210 1\r\nML 9\r\nT 4 0 0 0\r\n")

@@ -94,6 +94,11 @@ func (s *Server) converse(ctx context.Context, raw net.Conn, j *jobs) (conn net.
 	if !keep() {
 		<-interrupted
 	}
+	if !ended && j.isOverLimit {
+		// There is no room for the rest, and no time to wait for any.
+		j.isOverLimit = false
+		c.cutOff()
+	}
 	if !ended && c.mustReset.Load() && j.isPrinting {
 		ended = c.readUntilReset()
 	}
