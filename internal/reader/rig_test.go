@@ -33,7 +33,6 @@ type kind struct {
 	reachesOnePage bool // of a memory card, so not an SLE4428's counter
 	checksLcInT1   bool // its firmware refuses a wrong Lc under T=1 too
 	hasNoT0Check   bool // neither parity nor a checksum shows a damaged T=0 byte
-	answersAtOnce  bool // its simulator ignores card.Config.Think, so it is never in a command
 
 	memoryATRPrefix string // what the reader puts before a memory card's header
 }

@@ -246,7 +246,7 @@ func TestOtherMakersReaderGetsClassFFWhole(t *testing.T) {
 }
 
 func TestCodePresentedThroughClassFFCounts(t *testing.T) {
-	withChip(t, allModels, chip.NewSLE4442, func(t *testing.T, b *bench[*chip.TwoWire]) {
+	withChip(t, allModels, chip.NewSLE4442, func(_ *testing.T, b *bench[*chip.TwoWire]) {
 		b.reset()
 		b.send("FF20000003 999999")
 		b.expect(askPIN, "63C2")

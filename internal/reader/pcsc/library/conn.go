@@ -41,22 +41,22 @@ func (c *conn) run(ctx context.Context, wait time.Duration, calls func() uint32)
 	}
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	done := make(chan service.Code, 1)
+	done := make(chan uint32, 1)
 	if ctx.Err() != nil {
 		close(done)
 		return c.abandon(done, ctx.Err())
 	}
-	go func() { done <- service.Code(calls()) }()
+	go func() { done <- calls() }()
 	select {
 	case result := <-done:
-		return result.Err()
+		return service.Code(result).Err()
 	case <-ctx.Done():
 		return c.abandon(done, ctx.Err())
 	}
 }
 
 // abandon ends the connection, and releases it once its last call is done.
-func (c *conn) abandon(done <-chan service.Code, cause error) error {
+func (c *conn) abandon(done <-chan uint32, cause error) error {
 	c.broken = fmt.Errorf("%w: waiting for the PC/SC service: %w", fault.ErrUnreachable, cause)
 	c.library.abandoned.Add(1)
 	go func() {

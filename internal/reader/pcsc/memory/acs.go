@@ -34,10 +34,10 @@ func (acs) read(ctx context.Context, r Reader, area memcard.Area, addr, n int) (
 
 // write leaves the reader's I2C page at its default, which suits every chip.
 func (acs) write(ctx context.Context, r Reader, area memcard.Area, addr int, data []byte) error {
-	switch {
-	case area == memcard.TwoWireSecurity:
+	switch area {
+	case memcard.TwoWireSecurity:
 		return writeBinary(ctx, r, insACSChangeCode, addr, data)
-	case area == memcard.Stream:
+	case memcard.Stream:
 		return memcard.ErrNoAnswer
 	}
 	return writeBinary(ctx, r, insACSWrite, addr, data)
