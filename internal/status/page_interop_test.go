@@ -47,7 +47,9 @@ func busyDesk() *Reader {
 		return server.Outcome{Op: scard.OpData, Header: header, HasHeader: true, SW: sw, Duration: took}
 	}
 	reader := fixed("front-desk", withATR)
-	reader.Printing = func() printer.State { return printer.State{Printer: "192.0.2.50:6101", QueuedJobs: 2, QueuedBytes: 4810} }
+	reader.Printing = func() printer.State {
+		return printer.State{Printer: "192.0.2.50:6101", QueuedJobs: 2, QueuedBytes: 4810}
+	}
 	for i, o := range []server.Outcome{
 		{Op: scard.OpATR, NAK: scard.CodeNoCard, Duration: 9 * ms},
 		{Op: scard.OpATR, Duration: 50 * ms},
