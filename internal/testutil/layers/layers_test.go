@@ -26,7 +26,8 @@ var layers = [][]string{
 	{"internal/printer", "config"},
 	{"internal/stream", "metrics", "engine"},
 	{"scard", "t1", "internal/t0", "internal/memcard"},
-	{"towitoko", "internal/carddata", "internal/activation"},
+	{"towitoko", "internal/carddata"},
+	{"internal/activation"},
 	{"internal/iso7816", "internal/serialport"},
 }
 
