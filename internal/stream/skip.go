@@ -1,7 +1,6 @@
 package stream
 
 import (
-	"bytes"
 	"encoding/binary"
 	"strings"
 	"sync"
@@ -80,18 +79,8 @@ func pair(b []byte) uint16 { return binary.LittleEndian.Uint16(b) }
 func (t *tracker) roleAt(b []byte, i int) role { return t.roles[pair(b[i:])] }
 
 // skip returns the index of the first pair from i on that has the role, or else
-// of the last byte. It may stop sooner.
+// of the last byte.
 func (t *tracker) skip(b []byte, i int, r role) int {
-	if t.caret != '^' || t.tilde != '~' {
-		if t.noPrefixBefore <= i {
-			t.noPrefixBefore = i + t.beforePrefix(b[i:])
-		}
-		end := min(t.noPrefixBefore+1, len(b))
-		if t.noPrefixBefore > i && b[t.noPrefixBefore-1] < ' ' {
-			end = t.noPrefixBefore // the prefix may start a line, so the control before it matters
-		}
-		b = b[:end]
-	}
 	roles := t.roles
 	for rest := b[i:]; len(rest) > 8; rest, i = rest[8:], i+8 {
 		w := (*[9]byte)(rest)
@@ -110,30 +99,27 @@ func (t *tracker) skip(b []byte, i int, r role) int {
 	return i
 }
 
-// beforePrefix counts bytes in which none of the ZPL prefixes that a job has
-// chosen, which pairRoles does not know, needs a look.
-func (t *tracker) beforePrefix(b []byte) int {
-	b = b[:min(len(b), 1024)] // or a prefix that is never used would be sought again and again
-	if t.caret != '^' {
-		b = b[:t.indexPrefix(b, t.caret)]
+// updateRoles follows a change of the ZPL prefixes, which has freed a character.
+// The tracker then has a table of its own, in which they count as ^ and ~ do.
+func (t *tracker) updateRoles(freed byte) {
+	const anyStop = stopInLabel | stopInText | stopInLine | stopInFormat
+	usual := pairRoles()
+	if t.roles == usual {
+		t.roles = new(*usual)
 	}
-	if t.tilde != '~' {
-		b = b[:t.indexPrefix(b, t.tilde)]
+	at := func(first, second byte) uint16 { return uint16(first) | uint16(second)<<8 }
+	for c := range 0x100 {
+		before, after := at(byte(c), freed), at(freed, byte(c))
+		t.roles[before], t.roles[after] = usual[before], usual[after]
 	}
-	return len(b)
-}
-
-// indexPrefix returns the first place where skip would stop if prefix were ^, or len(b).
-func (t *tracker) indexPrefix(b []byte, prefix byte) int {
-	for i := 0; ; i++ {
-		n := bytes.IndexByte(b[i:], prefix)
-		if n < 0 {
-			return len(b)
-		}
-		i += n
-		mayStartLine := i > 0 && b[i-1] < ' '
-		if prefix < ' ' || mayStartLine || i+1 == len(b) || t.roles['^'|uint16(b[i+1])<<8] != 0 {
-			return i
+	for _, prefix := range [...]byte{t.caret, t.tilde} {
+		for c := range 0x100 {
+			if c < ' ' { // the prefix may start a line
+				t.roles[at(byte(c), prefix)] |= anyStop
+			}
+			if prefix < ' ' || usual[at('^', byte(c))] != 0 {
+				t.roles[at(prefix, byte(c))] |= anyStop
+			}
 		}
 	}
 }

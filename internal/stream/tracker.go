@@ -46,9 +46,8 @@ const maxSize = 1 << 62
 // tracker follows print data far enough to know where an S-CARD line would be
 // only data, and where a job ends.
 type tracker struct {
-	roles          *[1 << 16]role
-	forms          *formIndex
-	noPrefixBefore int // the bytes being scanned hold no prefix of the job's choosing before this index
+	roles *[1 << 16]role
+	forms *formIndex
 
 	awaitsJobEnd bool // scan also stops where the job in progress has ended
 
@@ -101,7 +100,6 @@ func (t *tracker) awaitsEndMark() bool {
 // scan follows b to its end, or to the first place from index from on where a
 // line of the gateway's may start. It returns that index.
 func (t *tracker) scan(b []byte, from int) int {
-	t.noPrefixBefore = 0
 	for i := 0; i < len(b); {
 		switch t.mode {
 		case atStart:

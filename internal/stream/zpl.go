@@ -98,15 +98,16 @@ func (t *tracker) startParameters() {
 
 // setPrefix takes the character that follows ^CC, ^CT or ^CD.
 func (t *tracker) setPrefix(c byte) {
-	switch t.name[1] {
+	switch caret, tilde := t.caret, t.tilde; t.name[1] {
 	case 'C':
 		t.caret = c
+		t.updateRoles(caret)
 	case 'T':
 		t.tilde = c
+		t.updateRoles(tilde)
 	default:
 		t.comma = c
 	}
-	t.noPrefixBefore = 0
 	t.startParameters()
 }
 
@@ -142,12 +143,13 @@ func (z *zpl) isCaret(c byte) bool { return c == z.caret || c == sdkCaret }
 
 // lastCommand returns the index of the last ^ in b, or -1.
 func (z *zpl) lastCommand(b []byte) int {
-	last := -1
-	for _, caret := range [...]byte{z.caret, sdkCaret} {
-		// The search forward is much the faster over a long graphic.
-		if bytes.IndexByte(b, caret) >= 0 {
-			last = max(last, bytes.LastIndexByte(b, caret))
-		}
+	// The search forward is much the faster over a long graphic.
+	if bytes.IndexByte(b, z.caret) < 0 && bytes.IndexByte(b, sdkCaret) < 0 {
+		return -1
+	}
+	last := len(b) - 1
+	for !z.isCaret(b[last]) {
+		last--
 	}
 	return last
 }
