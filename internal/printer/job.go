@@ -12,7 +12,7 @@ import (
 const (
 	// chunkSize is the room of the buffers that large jobs are kept in. They are
 	// used again, so that a fast sender makes no garbage.
-	chunkSize = 64 << 10
+	chunkSize = 128 << 10
 	// overhead stands for the memory that a job or a piece takes beside its bytes.
 	overhead = 256
 )

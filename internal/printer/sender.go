@@ -15,7 +15,7 @@ const (
 	MaxMemory = 64 << 20
 	// A sender with no more than smallQueue may go on until the memory is full
 	// by smallReserve, so that a label or a query does not hold up its card commands.
-	smallQueue, smallReserve = 4 << 10, 1 << 20
+	smallQueue, smallReserve = 4 << 10, 2 << 20
 )
 
 // Client is the other end of a [Sender]. Its methods are called from any

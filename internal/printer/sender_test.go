@@ -292,7 +292,7 @@ func TestRoomIsBoundedForASenderAndInAll(t *testing.T) {
 		for i := range 19 {
 			total += fill(r.user(fmt.Sprint(i)))
 		}
-		assert.InDelta(t, 64<<20, total, 1<<20)
+		assert.InDelta(t, 64<<20, total, 12*chunkSize, "each of the last senders has one read")
 		assert.True(t, r.user("small").print("label").AwaitRoom(0))
 
 		c := r.connection(0)

@@ -20,7 +20,7 @@ const (
 	// sendBuffer is small, so that a client that does not read is soon noticed.
 	sendBuffer = 32 << 10
 	// The read buffer grows only for a client that fills it.
-	leastRead, mostRead = 2 << 10, 64 << 10
+	leastRead, mostRead = 2 << 10, 128 << 10
 	// At a stop, input is read and dropped until it pauses or for drainLimit.
 	drainPause, drainLimit = 250 * time.Millisecond, time.Second
 	// batchGap is the longest pause between the parts of one write.

@@ -143,15 +143,24 @@ func (z *zpl) isCaret(c byte) bool { return c == z.caret || c == sdkCaret }
 
 // lastCommand returns the index of the last ^ in b, or -1.
 func (z *zpl) lastCommand(b []byte) int {
-	// The search forward is much the faster over a long graphic.
-	if bytes.IndexByte(b, z.caret) < 0 && bytes.IndexByte(b, sdkCaret) < 0 {
-		return -1
+	// The search forward is much the faster, so it goes through ever longer tails.
+	for tail := 64; len(b) > 0; tail *= 4 {
+		from, last := max(0, len(b)-tail), -1
+		for _, caret := range [...]byte{z.caret, sdkCaret} {
+			for at := max(from, last+1); ; at = last + 1 {
+				n := bytes.IndexByte(b[at:], caret)
+				if n < 0 {
+					break
+				}
+				last = at + n
+			}
+		}
+		if last >= 0 {
+			return last
+		}
+		b = b[:from]
 	}
-	last := len(b) - 1
-	for !z.isCaret(b[last]) {
-		last--
-	}
-	return last
+	return -1
 }
 
 // readTildeParameters reads on after a ~ command. It has no end mark, so a line
