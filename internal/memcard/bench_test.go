@@ -34,7 +34,7 @@ func (r *rig) readWhole(size, chunk int) time.Duration {
 
 // bareReads times nothing but the 15-byte reads, with this machine's timers.
 func bareReads(b *testing.B, size int) time.Duration {
-	port, err := sim.NewLine(simdrive.New(simdrive.Config{}), sim.Options{Paced: true}).Open()
+	port, err := sim.NewLine(simdrive.New(simdrive.Config{}), sim.Options{Paced: true, BusyWait: true}).Open()
 	require.NoError(b, err)
 	require.NoError(b, port.SetMode(&serial.Mode{BaudRate: 9600, Parity: serial.EvenParity, StopBits: serial.TwoStopBits}))
 	start := time.Now()
@@ -56,7 +56,7 @@ func BenchmarkReadCard(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			card := named(name)
 			size := len(eepromOf(card).Memory)
-			r := newRigOn(b, card, simdrive.Micro, sim.Options{Paced: true})
+			r := newRigOn(b, card, simdrive.Micro, sim.Options{Paced: true, BusyWait: true})
 			r.reset()
 			var took time.Duration
 			for b.Loop() {
