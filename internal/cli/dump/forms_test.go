@@ -70,6 +70,7 @@ var forms = map[string]func([]byte) string{
 	"i2cdump":                around("No size specified\n     0  1  2  3  4  5  6  7  8  9  a  b  c  d  e  f    0123456789abcdef\n", rows("%02[1]x: % [3]x    %[7]s"), ""),
 	"HxD":                    around("Offset(h) "+ruler+"\n\n", rows("%08[1]X  % [3]X  %[8]s"), ""),
 	"Format-Hex":             around("\n   Path: C:\\card.bin\n\n           "+ruler+"\n\n", rows("%08[1]X   % [3]X  %[8]s"), ""),
+	"gpg-connect-agent":      around("", rows("D[%04[1]X]  % [4]X  % [5]X   %[6]s"), "OK\n"),
 	"certutil":               rows("%04[1]x\t% [4]x  % [5]x   %[6]s"),
 	"od -t x1z":              rows("%07[1]o % [3]x  >%[6]s<"),
 	"Bus Pirate":             around("ATR: 0xa2 0x13 0x10 0x91\nSecurity memory: 0x07 0x00 0x00 0x00\nMemory:\n", each("%#02x "), "\n"),
@@ -150,6 +151,8 @@ func TestHexOfZerosAndOnesStaysHex(t *testing.T) {
 	for text, want := range map[string][]byte{
 		fmt.Sprintf("% X", bytes.Repeat([]byte{0x11, 0x01}, 64)): bytes.Repeat([]byte{0x11, 0x01}, 64),
 		fmt.Sprintf("%X", sparse):                                sparse,
+		strings.Repeat("11", 256):                                bytes.Repeat([]byte{0x11}, 256),
+		strings.Repeat("0110", 32):                               bytes.Repeat([]byte{0x01, 0x10}, 32),
 		strings.Repeat("00010001 ", 4):                           bytes.Repeat([]byte{0, 1}, 8),
 		"0000000 00 00 00 00 00 00 00 00\n*\n0000200\n":          make([]byte, 128),
 		strings.Repeat("00000000 ", 32):                          make([]byte, 128),

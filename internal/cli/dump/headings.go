@@ -12,7 +12,8 @@ type row struct {
 }
 
 var (
-	logPrefix = regexp.MustCompile(`^\[[=+]\]`) // Proxmark's
+	// logPrefix is Proxmark's, or gpg-connect-agent's with the offset that follows it.
+	logPrefix = regexp.MustCompile(`^(?:\[[=+]\]|D(\[[[:xdigit:]]{4}\]))`)
 	ruledLine = regexp.MustCompile(`^[-=+_|\s]*$`)
 	// leadingWord is a line's first word, if that has only letters.
 	leadingWord = regexp.MustCompile(`^[^\pL\d]*(\pL{2,})(?:[^\pL\d]|$)`)
@@ -28,7 +29,7 @@ var (
 // splitRows drops what holds no bytes, and counts the headings among that.
 func splitRows(text string) (rows []row, headings int) {
 	for i, line := range strings.Split(text, "\n") {
-		line = strings.TrimSpace(logPrefix.ReplaceAllString(line, ""))
+		line = strings.TrimSpace(logPrefix.ReplaceAllString(line, "$1"))
 		switch labelled := labelledBytes.FindStringSubmatch(line); {
 		case ruledLine.MatchString(line), strings.HasPrefix(line, "#"), strings.HasPrefix(line, "//"):
 		case !isHeading(line):

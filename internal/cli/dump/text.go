@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"scardgw/internal/carddata"
 	"scardgw/internal/cli/script"
 	"scardgw/internal/textfile"
 )
@@ -96,8 +97,8 @@ func parseBase64(text string) []byte {
 var notHexDigit = regexp.MustCompile(`[^[:xdigit:]]`)
 
 // parseBits returns the bytes that words spell if they can be binary digits, and
-// whether that is likelier than hex. Hex that has only the digits 0 and 1 is a
-// card that is nearly all zero.
+// whether that is likelier than hex. Where both give a card's size, it takes groups
+// of one or eight digits, or a known card, to make it so.
 func parseBits(words []string) (memory []byte, isLikely bool) {
 	var digits strings.Builder
 	lengths, isMarked := map[int]bool{}, false
@@ -118,9 +119,17 @@ func parseBits(words []string) (memory []byte, isLikely bool) {
 		memory = append(memory, byte(n))
 	}
 	ones := strings.Count(digits.String(), "1")
-	looksBinary := inGroupsOf(1) || inGroupsOf(8) && ones > 0 || ones > digits.Len()/8
-	onlyHexFits := !isCardSize(len(memory)) && isCardSize(digits.Len()/2)
+	hexFits := isCardSize(digits.Len() / 2)
+	isGrouped := inGroupsOf(1) || inGroupsOf(8) && ones > 0
+	looksBinary := isGrouped || ones > digits.Len()/8 && (!hexFits || isKnownCard(memory))
+	onlyHexFits := hexFits && !isCardSize(len(memory))
 	return memory, isMarked || looksBinary && !onlyHexFits
+}
+
+// isKnownCard reports whether memory is a phone card, or has a header that fits it.
+func isKnownCard(memory []byte) bool {
+	_, isMirrored := carddata.MirroredPhoneCard(memory)
+	return isMirrored || carddata.IsPhoneCard(memory) || announcedSize(memory) == len(memory)
 }
 
 // The notations of one number to a byte. Each has a word that only it can have.

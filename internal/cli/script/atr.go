@@ -19,6 +19,7 @@ var (
 	// mistyped byte, and leaving that out would explain another ATR.
 	beforeATR = regexp.MustCompile(`(?i)(^|[=>"'\[{(]|: |[^\s:]{3}:|atr:?|\bis)\s*$`)
 	afterATR  = regexp.MustCompile(`(?i)^(\s*($|["')\]};(\[|#&]|[.,]\s*($|[\]}]|[g-z]))|\t|   |  [;?])`)
+	gpgOffset = regexp.MustCompile(`(?m)^D\[[[:xdigit:]]{4}\]`)
 	atrLabel  = regexp.MustCompile(`(?i)\batr\b[\s.]*[:=]?`)
 )
 
@@ -32,6 +33,7 @@ func ATR(text string) ([]byte, error) {
 	if err == nil {
 		return atr, nil
 	}
+	text = gpgOffset.ReplaceAllString(text, "")
 	// A reader's name may hold hex too, so look from a label on if there is one.
 	if label := atrLabel.FindStringIndex(text); label != nil {
 		text = text[label[0]:]

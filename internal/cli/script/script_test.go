@@ -168,6 +168,7 @@ func TestPastedATRs(t *testing.T) {
 		"Using reader with a card: ACS ACR38U 00 00\n3b:02:14:50\n": short,
 		"Reader 0: Gemalto (3B021451) 00 00\n  Card state: Card inserted,\n  ATR: 3B 02 14 50\n\nATR: 3B 02 14 50\n+ TS = 3B --> Direct Convention": short,
 		"ATR: " + long + "\n+ TS = 3B": long,
+		"D[0000]  3B 7D 96 00 00 80 31 80  65 B0 83 11 17 D6 83 00   ;}....1.e.......\nD[0010]  90 00      ..\nOK":                         long,
 		"---    ATR:\n        3b 7d 96 00 00 80 31 80  65 b0 83 11 17 d6 83 00   ;}....1.e.......\n        90 00                     ..\n": long,
 	} {
 		got, err := script.ATR(text)
