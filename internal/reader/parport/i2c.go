@@ -50,7 +50,11 @@ func (c *contacts) readI2C(address, p []byte) bool {
 		return c.acknowledges(address[0])
 	}
 	defer c.stop()
-	if !c.sendI2C(address...) || !c.sendI2C(address[0]|i2cRead) {
+	if !c.sendI2C(address...) {
+		c.start() // the chip may have taken all of it, and the STOP alone would write
+		return false
+	}
+	if !c.sendI2C(address[0] | i2cRead) {
 		return false
 	}
 	for i := range p {

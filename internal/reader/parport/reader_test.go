@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -265,4 +266,20 @@ func TestLostPort(t *testing.T) {
 		_, err = parport.Open(port, parport.Options{})
 		require.ErrorIs(t, err, engine.ErrUnreachable)
 	})
+}
+
+// A small I2C chip takes a second address byte for data, which a STOP would store.
+func TestAMisreadBitNeverTurnsAReadIntoAWrite(t *testing.T) {
+	for look := range int64(60) {
+		synctest.Test(t, func(t *testing.T) {
+			card := named("24c16")
+			want := string(eepromOf(card).Memory)
+			r := newRig(t, card, setup{cardType: "24c64"})
+			r.reset()
+			r.port.misreadIn.Store(look + 1)
+			_, _ = r.try("00 B0 0040 01") // may fail
+			time.Sleep(time.Second / 10)
+			require.True(t, want == string(eepromOf(card).Memory), "written after look %d", look)
+		})
+	}
 }

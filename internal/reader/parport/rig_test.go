@@ -27,6 +27,8 @@ type busyPort struct {
 	*simport.Reader
 	rng   *rand.Rand // nil on a quiet system
 	calls atomic.Int64
+	// misreadIn, if positive, counts down to a look that gets I/O wrong.
+	misreadIn atomic.Int64
 }
 
 func (p *busyPort) maybePause() {
@@ -44,7 +46,11 @@ func (p *busyPort) SetControl(value byte) error {
 
 func (p *busyPort) Status() (byte, error) {
 	p.maybePause()
-	return p.Reader.Status()
+	status, err := p.Reader.Status()
+	if p.misreadIn.Add(-1) == 0 {
+		status ^= 0x80
+	}
+	return status, err
 }
 
 // rig is the real driver on the simulated circuit, on virtual time.
