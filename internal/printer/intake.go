@@ -10,7 +10,11 @@ import (
 )
 
 // Memory counts what the queues of all the printers that share it take up.
-type Memory struct{ used atomic.Int64 }
+type Memory struct {
+	used atomic.Int64
+	// reserveUsed is what senders with little queued have added since it filled up.
+	reserveUsed atomic.Int64
+}
 
 // IntakeConfig is what the senders of one server have in common.
 type IntakeConfig struct {

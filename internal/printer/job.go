@@ -39,12 +39,16 @@ type piece struct {
 	query *query
 }
 
-// addData copies b to the end of the job.
-func (j *job) addData(b []byte) {
-	if !j.hasData {
+func (j *job) markAsData() {
+	if !j.hasData && j.place != nil {
 		j.hasData = true
 		j.sender.intake.state.QueuedJobs++
 	}
+}
+
+// addData copies b to the end of the job.
+func (j *job) addData(b []byte) {
+	j.markAsData()
 	for len(b) > 0 {
 		last := j.pieceFor(len(b))
 		n := min(len(b), cap(last.bytes)-len(last.bytes))
@@ -81,7 +85,14 @@ func (j *job) account(bytes, memory int) {
 	s := j.sender
 	s.queuedBytes += bytes
 	s.intake.addQueuedBytes(bytes)
-	s.intake.cfg.Memory.used.Add(int64(memory))
+	all := s.intake.cfg.Memory
+	used := all.used.Add(int64(memory))
+	switch {
+	case used <= MaxMemory:
+		all.reserveUsed.Store(0)
+	case memory > 0 && s.queuedBytes+memory <= smallQueue+overhead:
+		all.reserveUsed.Add(int64(memory))
+	}
 }
 
 // advance notes that n more bytes of the first piece were sent.

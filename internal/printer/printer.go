@@ -56,7 +56,9 @@ type Printer struct {
 	lastTurnFailed bool
 	// hangsUp says that the printer has closed a connection after a whole job, so
 	// each job gets a connection of its own.
-	hangsUp bool
+	hangsUp   bool
+	isSerial  bool
+	owesUntil time.Time // see maxOwing
 }
 
 // TCP returns the printer at a host and port.
@@ -78,7 +80,9 @@ func Network(name string, dial func(context.Context) (net.Conn, error)) *Printer
 // job and then stays open.
 func Serial(device string, mode serial.Mode, flow serialport.Flow) *Printer {
 	d := &serialDevice{path: device, mode: mode, flow: flow}
-	return newPrinter(device, d.open, d.close)
+	p := newPrinter(device, d.open, d.close)
+	p.isSerial = true
+	return p
 }
 
 func newPrinter(name string, open func(context.Context) (connection, error), shut func()) *Printer {
@@ -149,6 +153,9 @@ func (p *Printer) takeTurn(s *Sender) error {
 	if err != nil {
 		return err
 	}
+	if line, ok := conn.(*serialConnection); ok && line.device.foundStaleReply {
+		p.noteOwedBytes()
+	}
 	p.turn = newTurn(s, conn)
 	err = p.turn.run()
 	p.turn = nil
@@ -169,6 +176,9 @@ func (p *Printer) noteOutage(cause error, began time.Time) {
 			continue // it has not had its one attempt
 		}
 		s.noteOutage(cause)
+		if s.lastQueryMayBeData() && s.silence() < dataGap && s.intake.cfg.Retry > 0 {
+			continue // the next attempt decides
+		}
 		s.refuseQueries()
 		if !j.hasData || min(time.Since(j.came), time.Since(p.downSince)) >= s.intake.cfg.Retry {
 			s.lose(j, cause)
@@ -179,6 +189,17 @@ func (p *Printer) noteOutage(cause error, began time.Time) {
 		p.unlocked(func() { time.Sleep(minRetryPause) })
 		p.await(p.wake, retryPause-minRetryPause)
 	}
+}
+
+func (p *Printer) owesAnswer() bool { return time.Now().Before(p.owesUntil) }
+
+// noteOwedBytes reports whether bytes that have just come are of an owed answer.
+func (p *Printer) noteOwedBytes() bool {
+	if !p.owesAnswer() {
+		return false
+	}
+	p.owesUntil = time.Now().Add(answerGap)
+	return true
 }
 
 // isDown also covers an attempt that is about to time out.

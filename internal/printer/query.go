@@ -14,6 +14,15 @@ const (
 	answerWithin = 4 * time.Second // if it has, and then the printer's answer is dropped
 )
 
+const (
+	// A serial line cannot be replaced as a connection can. So a printer there gets
+	// no query, and its replies are dropped, until an answer that it owes has come
+	// and paused for answerGap, or for maxOwing.
+	maxOwing, answerGap = 30 * time.Second, 200 * time.Millisecond
+	// dataGap is how soon more of an unknown format is expected.
+	dataGap = 250 * time.Millisecond
+)
+
 // Query is a question for the printer, whose answer the client waits for.
 type Query struct {
 	Bytes    []byte
@@ -28,7 +37,7 @@ type Query struct {
 type query struct {
 	Query
 	job *job
-	// piece is set if the query came in the middle of data that has no known form.
+	// piece is set if the query came in the middle of a job, or just after data of no known form.
 	piece        *piece
 	came         time.Time
 	writesBefore int   // of its sender
@@ -53,7 +62,7 @@ func (s *Sender) Ask(ask Query) {
 		q.job.isComplete = true
 	}
 	own := &piece{bytes: q.Bytes, query: q}
-	if q.job.progress == stream.Text {
+	if q.job == s.open || time.Since(s.lastFormless) < dataGap {
 		q.piece = own
 	}
 	q.job.addPiece(own)
@@ -63,16 +72,22 @@ func (s *Sender) Ask(ask Query) {
 	p.startWork()
 }
 
-// keepLastQueryAsData is for a sender that goes on without waiting for an answer.
+// keepLastQueriesAsData is for a sender that goes on without waiting for an answer.
 // Bytes in an image of an unknown format can look like a query, and to answer
 // them in the printer's place would take them out of the image.
-func (s *Sender) keepLastQueryAsData() {
-	last := len(s.queries) - 1
-	if last < 0 || s.queries[last].piece == nil || s.queries[last].isWithdrawn {
-		return
+func (s *Sender) keepLastQueriesAsData() {
+	for s.lastQueryMayBeData() {
+		last := len(s.queries) - 1
+		q := s.queries[last]
+		q.piece.query = nil
+		q.job.markAsData()
+		s.queries = slices.Delete(s.queries, last, last+1)
 	}
-	s.queries[last].piece.query = nil
-	s.queries = slices.Delete(s.queries, last, last+1)
+}
+
+func (s *Sender) lastQueryMayBeData() bool {
+	last := len(s.queries) - 1
+	return last >= 0 && s.queries[last].piece != nil && !s.queries[last].isWithdrawn
 }
 
 func (q *query) hasDataBehind() bool { return q.job.sender.writes > q.writesBefore }
@@ -100,6 +115,9 @@ func (q *query) withdraw() {
 	switch {
 	case q.sentOn != nil:
 		q.sentOn.isMuted = true
+		if p.isSerial {
+			p.owesUntil = time.Now().Add(maxOwing)
+		}
 	case !q.job.hasData:
 		q.job.remove()
 	}

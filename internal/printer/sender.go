@@ -2,6 +2,7 @@ package printer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -13,10 +14,15 @@ const (
 	maxSenderBytes = 8 << 20
 	// MaxMemory is for the queues of all printers.
 	MaxMemory = 64 << 20
-	// A sender with no more than smallQueue may go on until the memory is full
-	// by smallReserve, so that a label or a query does not hold up its card commands.
+	// A sender with no more than smallQueue may go on until such senders have used
+	// smallReserve, so that a label or a query does not hold up its card commands.
 	smallQueue, smallReserve = 4 << 10, 2 << 20
+	// Each new connection is read once before it pauses. Past this, its job is lost.
+	maxOverdraft = 32 << 20
 )
+
+// maxJobsAhead bounds the connections that stay for the replies to a queued job.
+const maxJobsAhead = 8
 
 // Client is the other end of a [Sender]. Its methods are called from any
 // goroutine, and must not call the sender.
@@ -43,9 +49,10 @@ type Sender struct {
 	queuedBytes  int
 	writes       int // of data, so far
 	lastInput    time.Time
-	isPaused     bool // its input is not being read
-	isDiscarding bool // the job that is coming has been lost
-	isNew        bool // see order.go
+	lastFormless time.Time // of data without an end mark
+	isPaused     bool      // its input is not being read
+	isDiscarding bool      // the job that is coming has been lost
+	isNew        bool      // see order.go
 	isClosed     bool
 	knowsOutage  bool // the present outage has been counted for it
 }
@@ -72,13 +79,19 @@ func (s *Sender) Write(b []byte, progress stream.Progress) {
 	s.noteInput()
 	if len(b) > 0 && !s.isDiscarding {
 		s.writes++
-		s.keepLastQueryAsData()
+		s.keepLastQueriesAsData()
+		if progress == stream.Text {
+			s.lastFormless = time.Now()
+		}
 		if s.open == nil {
 			s.open = s.enqueue()
 		}
 		s.open.addData(b)
-		if s.intake.ctx.Err() != nil {
+		switch {
+		case s.intake.ctx.Err() != nil:
 			s.lose(s.open, context.Cause(s.intake.ctx))
+		case s.intake.cfg.Memory.used.Load() > MaxMemory+maxOverdraft && s.open != p.front():
+			s.lose(s.open, errors.New("the queues are full"))
 		}
 	}
 	s.setProgress(progress)
@@ -131,7 +144,7 @@ func (s *Sender) isFull() bool {
 	case s.queuedBytes > smallQueue:
 		return used > MaxMemory || s.queuedBytes+overhead*(len(s.jobs)-1) > maxSenderBytes
 	case s.queuedBytes > 0:
-		return used > MaxMemory+smallReserve
+		return used > MaxMemory && s.intake.cfg.Memory.reserveUsed.Load() > smallReserve
 	}
 	return false
 }
@@ -259,6 +272,22 @@ func (s *Sender) mustStay(stay Stay, since time.Time) bool {
 	case hasTurn:
 		return p.turn.quiet() < quietLast+2*tick
 	}
-	isNext := len(s.jobs) > 0 && s.jobs[0] == p.front()
-	return isNext && p.down == nil && time.Since(since) < reachWithin
+	return p.down == nil && time.Since(since) < reachWithin && s.isServedSoon()
+}
+
+// isServedSoon reports whether only a few whole jobs come before the sender's,
+// for a printer that is taking them.
+func (s *Sender) isServedSoon() bool {
+	p := s.printer
+	if len(s.jobs) == 0 || p.turn != nil && !p.turn.stalledSince.IsZero() && time.Since(p.turn.stalledSince) > quietDone {
+		return false
+	}
+	ahead := 0
+	for e := s.jobs[0].place.Prev(); e != nil; e = e.Prev() {
+		ahead++
+		if ahead > maxJobsAhead || !e.Value.(*job).isComplete {
+			return false
+		}
+	}
+	return true
 }

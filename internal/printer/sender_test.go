@@ -153,8 +153,8 @@ func TestAPrinterThatHangsUpAfterAWholeJobHasNotFailed(t *testing.T) {
 		u := r.user("a").print("one")
 		close(r.connection(0).replies)
 		synctest.Wait()
-		u.print("two").print("three").Close(StayToTheEnd)
-		assert.Equal(t, []string{"one", "two", "three"}, r.printed())
+		u.print("two").print("three").print("four").Close(StayToTheEnd)
+		assert.Equal(t, []string{"one", "two", "threefour"}, r.printed(), "apart, until it keeps a connection")
 		assert.False(t, u.lost())
 	})
 }
@@ -236,12 +236,39 @@ func TestQueries(t *testing.T) {
 	t.Run("in the middle of an unknown format it is data", func(t *testing.T) {
 		run(t, retry, func(t *testing.T, r *rig) {
 			a := r.user("a").say("job", stream.Open)
-			u := r.user("b").say("<", stream.Text).ask("?").say(">", stream.Text)
+			u := r.user("b").say("<", stream.Text).ask("?").ask("!").say(">", stream.Text)
 			time.Sleep(10 * time.Second)
 			a.Close(StayNot)
 			u.Close(StayToTheEnd)
 			assert.Empty(t, u.heard())
-			assert.Equal(t, []string{"job", "<?>"}, r.printed())
+			assert.Equal(t, []string{"job", "<?!>"}, r.printed())
+		})
+	})
+	t.Run("it is data while the printer is down too", func(t *testing.T) {
+		run(t, retry, func(t *testing.T, r *rig) {
+			r.down = errRefused
+			u := r.user("a").say("<", stream.Open).ask("?")
+			time.Sleep(dataGap / 2)
+			u.print(">")
+			time.Sleep(time.Minute)
+			r.set(func() { r.down = nil })
+			u.Close(StayToTheEnd)
+			assert.Empty(t, u.heard())
+			assert.Equal(t, []string{"<?>"}, r.printed())
+		})
+	})
+	t.Run("a serial printer's late answer reaches nobody", func(t *testing.T) {
+		run(t, retry, func(t *testing.T, r *rig) {
+			r.printer.isSerial = true
+			a := r.user("a").ask("?")
+			time.Sleep(answerWithin + 2*time.Second)
+			b := r.user("b").print("job").ask("!")
+			time.Sleep(time.Second)
+			r.connection(1).replies <- "late"
+			time.Sleep(time.Second)
+			r.connection(1).replies <- "ok"
+			synctest.Wait()
+			assert.Equal(t, []string{"busy", "ok"}, []string{a.heard(), b.heard()})
 		})
 	})
 	t.Run("a late answer is dropped", func(t *testing.T) {
@@ -289,15 +316,37 @@ func TestRoomIsBoundedForASenderAndInAll(t *testing.T) {
 		first := r.user("first")
 		total := fill(first)
 		assert.Equal(t, 8<<20+chunkSize, total)
-		for i := range 19 {
+		for i := range 59 {
 			total += fill(r.user(fmt.Sprint(i)))
 		}
-		assert.InDelta(t, 64<<20, total, 12*chunkSize, "each of the last senders has one read")
+		assert.InDelta(t, 64<<20, total, 52*chunkSize, "each of the last senders has one read")
 		assert.True(t, r.user("small").print("label").AwaitRoom(0))
 
 		c := r.connection(0)
 		c.set(func() { c.perCall = 0 })
 		assert.True(t, first.AwaitRoom(time.Second))
+	})
+}
+
+func TestClientsThatSendOnceAndResetCannotFillTheMemory(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		r.down = errRefused
+		for range 800 {
+			r.user("a").print(string(make([]byte, chunkSize))).Close(StayNot)
+		}
+		assert.LessOrEqual(t, r.cfg.Memory.used.Load(), int64(MaxMemory+maxOverdraft))
+		assert.Positive(t, r.State().LostJobs)
+	})
+}
+
+func TestASenderStaysForRepliesBehindAFewWholeJobs(t *testing.T) {
+	run(t, retry, func(t *testing.T, r *rig) {
+		r.user("a").print("one").Close(StayNot)
+		r.user("b").print("two").Close(StayNot)
+		u := r.user("c").print("~HS")
+		time.AfterFunc(2500*time.Millisecond, func() { r.connection(2).replies <- "ok" })
+		u.Close(StayIfServed)
+		assert.Equal(t, "ok", u.heard())
 	})
 }
 

@@ -20,6 +20,8 @@ type serialDevice struct {
 	mode serial.Mode
 	flow serialport.Flow
 	port *serialport.Port
+	// foundStaleReply says that the last prepare dropped something.
+	foundStaleReply bool
 }
 
 func (d *serialDevice) open(ctx context.Context) (connection, error) {
@@ -47,6 +49,7 @@ func (d *serialDevice) prepare() error {
 	if err := d.port.SetReadTimeout(0); err != nil {
 		return err
 	}
+	d.foundStaleReply = false
 	stale := make([]byte, serialport.Queue)
 	for range 16 {
 		n, err := d.port.Read(stale)
@@ -56,6 +59,7 @@ func (d *serialDevice) prepare() error {
 		if n == 0 {
 			break
 		}
+		d.foundStaleReply = true
 	}
 	return d.port.SetReadTimeout(tick)
 }

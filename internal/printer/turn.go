@@ -82,6 +82,9 @@ func (t *turn) run() error {
 		s.refuseQueries()
 	}
 	p.lastTurnFailed = err != nil
+	if t.readErr == nil && len(t.jobEnds) > 0 {
+		p.hangsUp = false // it kept the connection after a job
+	}
 	if err != nil && t.written > 0 {
 		t.countLosses(err)
 	}
@@ -184,7 +187,7 @@ func (t *turn) sendQuery(j *job) error {
 		}
 		return nil
 	}
-	if t.sender.awaitsAnswer(t) && !q.hasDataBehind() {
+	if t.printer.owesAnswer() || t.sender.awaitsAnswer(t) && !q.hasDataBehind() {
 		t.printer.await(t.printer.wake, tick)
 		return nil
 	}

@@ -16,10 +16,12 @@ func (t *turn) afterHangUp() error {
 	if j := t.job; j != nil && len(j.pieces) == 0 && j.progress == stream.Text {
 		t.finishJob(j)
 	}
+	if t.job == nil && len(t.jobEnds) > 0 {
+		t.printer.hangsUp = true
+	}
 	if t.job != nil || t.written == 0 || !errors.Is(t.readErr, errHungUp) {
 		return t.readErr
 	}
-	t.printer.hangsUp = t.printer.hangsUp || len(t.jobEnds) > 0
 	return nil
 }
 

@@ -30,7 +30,7 @@ func (t *turn) relay() {
 // noteReply returns what the client gets of bytes from the printer.
 func (t *turn) noteReply(b []byte) []byte {
 	t.lastActive = time.Now()
-	if t.isMuted {
+	if isOwed := t.printer.noteOwedBytes(); isOwed || t.isMuted {
 		return nil
 	}
 	if s := t.sender; s.awaitsAnswer(t) {

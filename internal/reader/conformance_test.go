@@ -256,8 +256,12 @@ func TestNoCommandTwiceUnderMishaps(t *testing.T) {
 					r.Insert(0, subject)
 				}
 				time.Sleep(time.Second)
+				if reply == "1523" {
+					time.Sleep(5 * time.Second) // a reader can take that long to be found again
+				}
 			}
 		}
+		t.Log(outcomes)
 		require.Greater(t, outcomes["ACK"], 600, outcomes)
 		require.Positive(t, outcomes["1522"])
 	})

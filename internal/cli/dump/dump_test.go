@@ -89,6 +89,7 @@ func TestBadFiles(t *testing.T) {
 		"A2 13 10 91\n\x1B[2J1C 23":       "line 2, offset 0x04",
 		"A2 13 10 91\n1C\x00 23":          "line 2 holds a NUL",
 		"Dear Sir,":                       "--raw",
+		`{"blocks": {"0": "A2131091"}}`:   "not the output of --json",
 		`{"data": 1}`:                     "not the output of --json",
 		strings.Repeat("\x00", maxSize+1): "past offset 0x10000",
 		strings.Repeat("0", maxFile+2):    "past offset 0x10000",

@@ -3,6 +3,7 @@ package dump
 import (
 	"encoding/base64"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -45,6 +46,9 @@ func parseJSON(text string) ([]byte, error) {
 	}
 	if err := json.Unmarshal([]byte(text), &report); err != nil {
 		return nil, fmt.Errorf("it is not the output of --json: %w", err)
+	}
+	if report.Results == nil && report.Data == "" {
+		return nil, errors.New(`it is JSON without "data", so not the output of --json; save the card's bytes or hex instead`)
 	}
 	if report.Results == nil {
 		return script.Hex(report.Data)
