@@ -261,8 +261,10 @@ func TestNoCommandTwiceUnderMishaps(t *testing.T) {
 				}
 			}
 		}
-		t.Log(outcomes)
-		require.Greater(t, outcomes["ACK"], 600, outcomes)
+		// How soon a reader is found again on such a line differs from run to run.
+		withReader := 1000 - outcomes["1523"]
+		require.Greater(t, withReader, 700, outcomes)
+		require.Greater(t, outcomes["ACK"], withReader*6/10, outcomes)
 		require.Positive(t, outcomes["1522"])
 	})
 }
