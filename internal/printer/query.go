@@ -27,6 +27,8 @@ const (
 type Query struct {
 	Bytes    []byte
 	Progress stream.Progress // of the job, after the query
+	// MayBeData says that the bytes are few enough to occur by chance in an image.
+	MayBeData bool
 	// Fallback returns the answer to give in the printer's place.
 	Fallback func(printerIsDown bool) []byte
 	// Filter, if set, sees each part of the printer's answer, and returns what the client gets.
@@ -37,7 +39,7 @@ type Query struct {
 type query struct {
 	Query
 	job *job
-	// piece is set if the query came in the middle of a job, or just after data of no known form.
+	// piece is set if the query came in the middle of a job, and may be a part of it.
 	piece        *piece
 	came         time.Time
 	writesBefore int   // of its sender
@@ -62,7 +64,7 @@ func (s *Sender) Ask(ask Query) {
 		q.job.isComplete = true
 	}
 	own := &piece{bytes: q.Bytes, query: q}
-	if q.job == s.open || time.Since(s.lastFormless) < dataGap {
+	if ask.MayBeData && (q.job == s.open || s.lastQueryMayBeData()) {
 		q.piece = own
 	}
 	q.job.addPiece(own)

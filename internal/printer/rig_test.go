@@ -176,7 +176,7 @@ func (u *user) print(job string) *user { return u.say(job, stream.Done) }
 
 // ask sends a query, which the gateway answers with "busy" or "down".
 func (u *user) ask(query string) *user {
-	u.Ask(Query{Bytes: []byte(query), Fallback: func(isDown bool) []byte {
+	u.Ask(Query{Bytes: []byte(query), MayBeData: true, Fallback: func(isDown bool) []byte {
 		return map[bool][]byte{false: []byte("busy"), true: []byte("down")}[isDown]
 	}})
 	return u

@@ -49,10 +49,9 @@ type Sender struct {
 	queuedBytes  int
 	writes       int // of data, so far
 	lastInput    time.Time
-	lastFormless time.Time // of data without an end mark
-	isPaused     bool      // its input is not being read
-	isDiscarding bool      // the job that is coming has been lost
-	isNew        bool      // see order.go
+	isPaused     bool // its input is not being read
+	isDiscarding bool // the job that is coming has been lost
+	isNew        bool // see order.go
 	isClosed     bool
 	knowsOutage  bool // the present outage has been counted for it
 }
@@ -80,9 +79,6 @@ func (s *Sender) Write(b []byte, progress stream.Progress) {
 	if len(b) > 0 && !s.isDiscarding {
 		s.writes++
 		s.keepLastQueriesAsData()
-		if progress == stream.Text {
-			s.lastFormless = time.Now()
-		}
 		if s.open == nil {
 			s.open = s.enqueue()
 		}

@@ -33,7 +33,7 @@ func (j *jobs) status(token stream.Token) {
 	case j.hasLost.Swap(false) || j.isDamaged:
 		j.client.answerInTurn([]byte{statusPaperOut})
 	default:
-		j.ask(token, printer.Query{Fallback: j.statusInPrintersPlace, Filter: j.client.server.faultWatcher()})
+		j.ask(token, printer.Query{MayBeData: true, Fallback: j.statusInPrintersPlace, Filter: j.client.server.faultWatcher()})
 	}
 	j.resume()
 }
