@@ -71,6 +71,7 @@ func TestPageInChromium(t *testing.T) {
 		b.t, b.problems = t, nil
 		address, stop = listen(t, "127.0.0.1:0", readers...)
 		b.open("http://" + address)
+		t.Cleanup(func() { b.open("about:blank") }) // or the page would refresh from a server that has stopped
 		return address, stop
 	}
 	fits := func(t *testing.T, width int) {
