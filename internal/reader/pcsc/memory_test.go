@@ -36,7 +36,7 @@ type model struct {
 var (
 	acs       = model{name: usbreader.ACSName}
 	omnikey   = model{name: usbreader.OmnikeyName}
-	allACS    = []model{acs, {acs.name, usbreader.Habits{StorageATR: true, HidesCode: true, IgnoresAck: true}}}
+	allACS    = []model{acs, {acs.name, usbreader.Habits{StorageATR: true, HidesCode: true, IgnoresAck: true, AppendsLockBits: true}}}
 	allHID    = []model{omnikey, {omnikey.name, usbreader.Habits{StorageATR: true, HidesCode: true, NestedReplies: true}}}
 	allModels = slices.Concat(allACS, allHID)
 )

@@ -66,6 +66,8 @@ func (a *ACS) runSLE(f sle, c command) []byte {
 	switch {
 	case c.addr+c.length > f.size:
 		return badAddress
+	case c.ins == 0xB0 && a.AppendsLockBits && a.cardType == acsTwoWire:
+		return slices.Concat(clockOut(f.read(c.addr), c.length), clockOut(a.twoWire(0x34, 0, 0), 4), ok)
 	case c.ins == 0xB0:
 		return append(clockOut(f.read(c.addr), c.length), ok...)
 	case c.ins == 0xB1:

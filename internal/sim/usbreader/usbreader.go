@@ -19,6 +19,8 @@ type Habits struct {
 	HidesCode bool
 	// IgnoresAck has an ACS reader return FF bytes where no I2C chip acknowledges.
 	IgnoresAck bool
+	// AppendsLockBits has an ACS reader end each read of an SLE4442 with its 32 lock bits.
+	AppendsLockBits bool
 	// NestedReplies has an Omnikey reader answer raw commands under tag BD, not 9D.
 	NestedReplies bool
 }

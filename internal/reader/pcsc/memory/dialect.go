@@ -68,14 +68,14 @@ func split(response []byte) (data []byte, sw uint16) {
 	return response[:n], binary.BigEndian.Uint16(response[n:])
 }
 
-// ask sends a command that must return n bytes.
-func ask(ctx context.Context, r Reader, command []byte, n int) ([]byte, error) {
+// ask sends a command that must return data of one of these sizes.
+func ask(ctx context.Context, r Reader, command []byte, sizes ...int) ([]byte, error) {
 	response, err := r.Exchange(ctx, command)
 	if err != nil {
 		return nil, err
 	}
 	data, sw := split(response)
-	if sw != swOK || len(data) != n {
+	if sw != swOK || !slices.Contains(sizes, len(data)) {
 		return nil, refusal(command, len(data), sw)
 	}
 	return data, nil
@@ -85,8 +85,12 @@ func refusal(command []byte, n int, sw uint16) error {
 	return fmt.Errorf("%w: to %X the reader returns %d bytes and %04X", memcard.ErrNoAnswer, command[:4], n, sw)
 }
 
+// lockBytes follow the data of an SLE4432/42 in some of ACS's manuals, such as the ACR1281U-C1's.
+const lockBytes = 4
+
+// readBinary returns at least n bytes.
 func readBinary(ctx context.Context, r Reader, ins byte, addr, n int) ([]byte, error) {
-	return ask(ctx, r, []byte{classReader, ins, byte(addr >> 8), byte(addr), byte(n)}, n)
+	return ask(ctx, r, []byte{classReader, ins, byte(addr >> 8), byte(addr), byte(n)}, n, n+lockBytes)
 }
 
 // maxWrite is the most bytes that one command writes.
