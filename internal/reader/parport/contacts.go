@@ -68,6 +68,9 @@ type contacts struct {
 	lastLook time.Time // at the switch
 	present  bool
 	changed  bool // a card may have gone in or out since this was cleared
+	// awaitsCLK says that RST has risen and CLK has not. A failure now would lower
+	// RST, and so arm a write on a phone card.
+	awaitsCLK bool
 }
 
 func (c *contacts) powered() bool { return c.control&controlPowerOff == 0 }
@@ -127,7 +130,11 @@ func (c *contacts) setBit(bit byte, set bool) {
 	c.fail(c.write(control))
 }
 
-func (c *contacts) setRST(l level) { c.setBit(controlRSTHigh, l == high) }
+func (c *contacts) setRST(l level) {
+	c.setBit(controlRSTHigh, l == high)
+	c.awaitsCLK = l == high
+}
+
 func (c *contacts) setCLK(l level) { c.setBit(controlCLKLow, l == low) }
 
 // setIO pulls I/O low, or leaves it to the pull-up and the card.
@@ -170,7 +177,7 @@ func (c *contacts) countInsertions() {
 }
 
 // rise ends a low phase of CLK, with I/O set to out from its middle on. It
-// returns I/O as it was just before the edge.
+// returns I/O as it was just before the edge, or high for the first under RST.
 func (c *contacts) rise(out level) level {
 	if ioIsHigh := c.control&controlIOLow == 0; level(ioIsHigh) == out {
 		c.hold(phase)
@@ -178,8 +185,12 @@ func (c *contacts) rise(out level) level {
 		c.setIO(out)
 		c.hold(halfPhase)
 	}
-	in := c.look()
+	in := high
+	if !c.awaitsCLK {
+		in = c.look()
+	}
 	c.setCLK(high)
+	c.awaitsCLK = false
 	return in
 }
 

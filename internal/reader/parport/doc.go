@@ -22,8 +22,9 @@
 //
 // # Swaps
 //
-// The switch does not latch. The driver looks at it with every clock pulse, and
-// every 50 ms while a powered card is idle. Its pin is also the port's interrupt
-// line, so a port that has an interrupt counts even a briefer swap. A powered card
-// that has gone unwatched for a second, as in a suspend, counts as swapped.
+// The switch does not latch. The driver looks at it with every clock pulse but the
+// first under RST, and every 50 ms while a powered card is idle. Its pin is also the
+// port's interrupt line, so a port that has an interrupt counts even a briefer swap.
+// A powered card that has gone unwatched for a second, as in a suspend, counts as
+// swapped.
 package parport

@@ -283,3 +283,37 @@ func TestAMisreadBitNeverTurnsAReadIntoAWrite(t *testing.T) {
 		})
 	}
 }
+
+// looseSwitchPort reports an empty slot once, while the card still has contact.
+type looseSwitchPort struct {
+	*simport.Reader
+	looksLeft int
+}
+
+func (p *looseSwitchPort) Status() (byte, error) {
+	status, err := p.Reader.Status()
+	p.looksLeft--
+	if p.looksLeft == 0 {
+		status &^= 0x40
+	}
+	return status, err
+}
+
+// Without the power transistor, a card outlives the failure that lowers RST.
+func TestAFailureNeverArmsAPhoneCard(t *testing.T) {
+	for _, cardType := range []memcard.Type{"", memcard.SLE4442, memcard.SLE4428} {
+		run(t, fmt.Sprintf("as %q", cardType), func(t *testing.T) {
+			for look, failed := 1, true; failed; look++ {
+				port := &looseSwitchPort{simport.New(simport.Config{NoPowerSwitch: true}), look}
+				port.Insert(0, named("phonecard"))
+				slot, err := parport.Open(port, parport.Options{CardType: cardType, Wait: time.Sleep})
+				require.NoError(t, err)
+				_, _ = slot.Reset(t.Context(), time.Time{}) // fails, but for the last time
+				require.NoError(t, slot.Close())
+				// The cut comes at once, so it may break the chip's timing.
+				require.NotContains(t, fmt.Sprint(port.Complaint()), "write", "look %d", look)
+				failed = port.looksLeft <= 0
+			}
+		})
+	}
+}
