@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"scardgw/internal/carddata"
 	"scardgw/internal/trace"
 )
 
@@ -49,12 +50,20 @@ type gpm struct {
 	isVerified bool
 }
 
+// readOnly is a chip that gets neither a write nor a code.
+type readOnly struct{ chip }
+
+func (readOnly) write(context.Context, int, []byte) (status, error) { return swNotWritten, nil }
+
 func openGemplus(ctx context.Context, bus Bus, header [HeaderSize]byte, t Type) (chip, error) {
 	if t.IsGFM() {
 		// The firmware does not say whether a chip acknowledges, so there is no check.
 		return &i2c{bus: bus, area: Gemplus, certainty: proven, measured: t.Size()}, nil
 	}
 	c := &gpm{gemplusModel: gemplusModels[t], bus: bus, bytes: t.Size()}
+	if carddata.IsPhoneCard(header[:]) { // its chip is much like a GPM103
+		return readOnly{c}, nil
+	}
 	if header != NoHeader {
 		return c, nil
 	}

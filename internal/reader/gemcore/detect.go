@@ -97,15 +97,19 @@ func (b *bus) findSLE(ctx context.Context, areas ...memcard.Area) (header, error
 		}
 		h, err := b.readHeader(ctx, area)
 		answers := err == nil && !isSteady(h)
-		if err == nil && !answers && isNoPhoneCard {
+		switch {
+		case answers && area == memcard.TwoWire && h != clockedOut:
+			answers, err = b.obeysAddress(ctx, h)
+		case err == nil && !answers && isNoPhoneCard:
 			answers, err = b.showsCounter(ctx, area)
 		}
 		if endsSearch(err) {
 			return h, err
 		}
-		if answers {
-			b.areas = append(b.areas, area)
+		if !answers {
+			continue
 		}
+		b.areas = append(b.areas, area)
 		if namesBus(h, area) {
 			return h, nil
 		}
@@ -120,6 +124,17 @@ func (b *bus) findSLE(ctx context.Context, areas ...memcard.Area) (header, error
 func (b *bus) isOutOfTime() bool {
 	giveUp := b.slot.commands.giveUp
 	return b.slot.CardType == "" && !giveUp.IsZero() && time.Until(giveUp) < headerTime
+}
+
+// obeysAddress tells a 2-wire chip that gave h from a phone card, which answers any
+// read with some of its bits. The power cycle makes that forget the pulse on RST.
+func (b *bus) obeysAddress(ctx context.Context, h header) (bool, error) {
+	if err := b.powerUpAs(ctx, typeTwoWire); err != nil {
+		return false, err
+	}
+	rest := make([]byte, len(h)-1)
+	err := b.readPiece(ctx, readCommand(1, len(rest)), rest)
+	return err == nil && slices.Equal(rest, h[1:]), err
 }
 
 // showsCounter finds an SLE4442 or SLE4428 whose header reads like an empty line,

@@ -2,12 +2,15 @@ package gemcore
 
 import (
 	"testing"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
+	"scardgw/internal/memcard"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
+	simulated "scardgw/internal/sim/gemcore"
 	"scardgw/internal/testutil/hextest"
 )
 
@@ -116,5 +119,81 @@ func TestWrongCodeCostsAtMostOneTryUnderMishaps(t *testing.T) {
 			require.LessOrEqual(r, c.guard.Tries, 1)
 		}
 		require.Greater(r, answered, 20)
+	})
+}
+
+// withCard runs f on one reading of the firmware, with c in the slot.
+func withCard(t *testing.T, reading simulated.Config, opts SlotOptions, c sim.Card, f func(r *rig)) {
+	synctest.Test(t, func(t *testing.T) {
+		device := simulated.New(reading)
+		r := &rig{T: t, device: device, line: sim.NewLine(device, lifelike)}
+		require.NoError(t, r.open(Options{}))
+		var err error
+		r.slot, err = r.reader.SlotWith(0, opts)
+		require.NoError(t, err)
+		r.line.Insert(0, c)
+		f(r)
+	})
+}
+
+// A phone card answers a 2-wire read with some of its bits, which may look like a header.
+func TestPhoneCardNeverGetsASecondTwoWireRead(t *testing.T) {
+	for _, reading := range []simulated.Config{{}, {NoInterpreter: true}} {
+		for _, named := range []memcard.Type{"", memcard.SLE4442, memcard.SLE4432} {
+			for _, start := range []string{"2FF4FF53", "A1B2C3D4", "010203A2", "A10203A2"} {
+				phone := chip.NewPhone()
+				copy(phone.Memory, hextest.Bytes(start))
+				withCard(t, reading, SlotOptions{CardType: named}, phone, func(r *rig) {
+					header, err := r.tryReset()
+					require.Zero(r, phone.Writes, "%s as %q under %+v", start, named, reading)
+					if named != "" || reading.NoInterpreter {
+						require.ErrorIs(r, err, engine.ErrNoATR)
+						return
+					}
+					require.NoError(r, err)
+					require.Equal(r, phone.Memory[:4], header)
+				})
+			}
+		}
+	}
+}
+
+func TestPhoneCardIsReadOnlyUnderAGemplusType(t *testing.T) {
+	for _, named := range []memcard.Type{memcard.GPM103, memcard.GAM144} {
+		phone := chip.NewPhone()
+		withCard(t, simulated.Config{}, SlotOptions{CardType: named}, phone, func(r *rig) {
+			require.Equal(r, "2F F4 FF 53", r.reset())
+			r.expect("00 D6 00 09 01 00", "65 81")
+			r.expect("FF D0 00 09 01 00", "65 81")
+			r.expect("00 B0 00 08 05", "00 80 E0 E0 C0 90 00")
+			require.Zero(r, phone.Writes)
+		})
+	}
+}
+
+// An SLE4428 that takes a write unverified would pass for an SLE4418, whose last
+// bytes are plain data.
+func TestRawVerifyLeavesTheCounterAndCodeGuarded(t *testing.T) {
+	for _, code := range []string{"12 34", "00 00"} {
+		c := chip.NewSLE4428()
+		c.Guard.Code = hextest.Bytes(code)
+		withCard(t, simulated.Config{}, SlotOptions{RawCommands: true}, c, func(r *rig) {
+			r.reset()
+			r.expect("FF 00 14 00 07 00 20 00 00 02 43 21", "63 00")
+			r.expect("00 20 00 00", "63 C7")
+			r.expect("FF 00 14 00 07 00 20 00 00 02"+code, "90 00")
+			r.expect("00 D6 00 40 01 AA", "90 00")
+			r.expect("00 D6 03 FD 03 00 00 00", "69 85")
+			r.expect("00 20 00 00 02 43 21", "63 C7")
+		})
+	}
+}
+
+func TestRawVerifyOpensACardWhoseCounterIsOutOfReach(t *testing.T) {
+	withCard(t, simulated.Config{IgnoresA1: true}, SlotOptions{RawCommands: true}, chip.NewSLE4428(), func(r *rig) {
+		r.reset()
+		r.expect("FF 00 14 00 07 00 20 00 00 02 12 34", "90 00")
+		r.expect("00 D6 00 40 01 AA", "90 00")
+		r.expect("00 20 00 00", "90 00")
 	})
 }

@@ -56,6 +56,10 @@ func (s *slot) transmitRaw(ctx context.Context, raw []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	isCodeCheck := op == cmdInput && args[1] == insCheckCode
+	if s.memory != nil && isCodeCheck && bytes.Equal(r.data, swOK) {
+		s.memory.wasOpened = true
+	}
 	return s.rawResponse(ctx, op, r)
 }
 
@@ -83,6 +87,8 @@ type memoryCard struct {
 	ownType cardType
 	// wasRestarted says that a raw command has cycled the power, unknown to card.
 	wasRestarted bool
+	// wasOpened says that one has presented the right code, also unknown to card.
+	wasOpened bool
 }
 
 // prepareForRaw has the card powered under the type that op needs.
@@ -106,7 +112,14 @@ func (m *memoryCard) transmit(ctx context.Context, apdu []byte) ([]byte, error) 
 		if _, err := m.card.Reset(ctx); err != nil {
 			return nil, fault.NotSent(err)
 		}
-		m.wasRestarted = false
+		m.wasRestarted, m.wasOpened = false, false
+	}
+	if m.wasOpened {
+		err := m.card.Refresh(ctx, true)
+		if err != nil && !errors.Is(err, memcard.ErrOutOfReach) {
+			return nil, fault.NotSent(err)
+		}
+		m.wasOpened = false
 	}
 	return m.card.Transmit(ctx, apdu)
 }

@@ -18,11 +18,18 @@ var gemplusTypes = map[chip.GemplusModel]byte{
 	chip.GPM103: typeGPM103, chip.GPM256: typeGPM256, chip.GPM416: typeGPM416, chip.GPM896: typeGPM416, chip.GAM144: typeGAM144,
 }
 
-// gemplusCommand runs a command under a GPM or GAM type. Any other card leaves
-// the line high.
+// gemplusCommand runs a command under a GPM or GAM type. A phone card passes for
+// a GPM103 or GAM144, and any other card leaves the line high.
 func (s *slot) gemplusCommand(tpdu []byte, wanted int) []byte {
 	ins, a1, at, data := tpdu[1], int(tpdu[2]), int(tpdu[3]), tpdu[5:]
 	c, ok := s.card.(*chip.Gemplus)
+	if phone, isPhone := s.card.(*chip.Phone); isPhone {
+		c, ok = &chip.Gemplus{EEPROM: phone.EEPROM, Model: chip.GPM103}, true
+		if s.cardType == typeGAM144 {
+			c.Model = chip.GAM144
+		}
+		defer func() { phone.EEPROM = c.EEPROM }()
+	}
 	if !ok || gemplusTypes[c.Model] != s.cardType {
 		return append(chip.Blank(wanted), swOK...)
 	}

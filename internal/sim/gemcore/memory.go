@@ -40,7 +40,7 @@ func (s *slot) powerMemory(classes byte) []byte {
 }
 
 // drive sends a command on the bus of the defined card type, and clocks n bytes
-// out. The line stays high where no chip of that type drives it.
+// out. The line stays high where no chip drives it.
 func (s *slot) drive(control, address, data byte, n int) []byte {
 	var out []byte
 	if c, ok := s.card.(*chip.TwoWire); ok && s.cardType == typeSLE4442 {
@@ -48,6 +48,10 @@ func (s *slot) drive(control, address, data byte, n int) []byte {
 	}
 	if c, ok := s.card.(*chip.ThreeWire); ok && s.cardType == typeSLE4428 {
 		out = c.Command(control, address, data)
+	}
+	if c, ok := s.card.(*chip.Phone); ok && s.cardType == typeSLE4442 {
+		// It obeys no command, whose pulses only move its address on. That wraps.
+		out = bytes.Repeat(c.Memory, 2+n)[3:]
 	}
 	if s.cardType == typeSLE4442 {
 		// The sequence has clock pulses, and may end with a pulse on RST. That is
