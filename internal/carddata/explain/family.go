@@ -100,6 +100,8 @@ func (s Status) inDESFire() verdict {
 		return unknown
 	case s == 0x9100:
 		return succeeded("success")
+	case s == 0x9190:
+		return succeeded("success, as after reading the signature")
 	case s == 0x91AF:
 		return succeeded("success, and another frame follows: go on with 90 AF")
 	case desfireErrors[byte(s)] != "":
@@ -160,11 +162,13 @@ var afterInstruction = map[answer]verdict{
 	{0x20, 0x6984}: failed("the PIN is blocked or disabled"),
 	{0x70, 0x6200}: failed("warning: the logical channel was closed already"),
 	{0x82, 0x6300}: failed("authentication failed: the card rejects the cryptogram"),
+	{0xA2, 0x6282}: failed("warning: the search found no match, or the end came before Le bytes were read"),
 	{0xA4, 0x6283}: failed("warning: the selected file is deactivated, or the application or card is blocked"),
 	{0xA4, 0x6999}: failed("the applet refused to be selected"),
 	{0xA4, 0x6A81}: failed("function not supported, or the card is blocked"),
 	{0xA8, 0x6984}: failed("the payment application asks for another interface"),
 	{0xA8, 0x6985}: failed("the payment application cannot be used for this transaction"),
+	{0xA8, 0x6986}: failed("command not allowed: a phone may want its owner's confirmation first"),
 	{0xAE, 0x6985}: failed("conditions of use not satisfied: no cryptogram is due at this step"),
 	{0xCB, 0x62F1}: succeeded("success, and the next RETRIEVE DATA has more"),
 	{0xDB, 0x63F1}: succeeded("success, and the card expects another SET DATA"),
@@ -189,4 +193,7 @@ var commonClassErrors = map[Status]string{
 	0x9862: "authentication failed, as with a wrong MAC",
 	0x9863: "the security session has expired",
 	0x9864: "the security context is not supported, or the suspension time is too long",
+	0x9865: "authentication failed: the key is not fresh",
+	0x9866: "authentication failed: the card has no room for the key",
+	0x9867: "authentication failed: the file of MBMS user keys has no room",
 }
