@@ -103,18 +103,32 @@ type fetcher struct {
 	result  *Result
 }
 
+// isRejection reports a checking error, with which a card may turn down a class.
+func (r reply) isRejection() bool {
+	return len(r.data()) == 0 && r.sw1() >= 0x67 && r.sw1() <= 0x6F && r.sw1() != wrongLe
+}
+
 // get sends GET RESPONSE until the card accepts its class. wasRefused reports
-// that it did not accept the first.
+// that it did not accept the first. If it accepts none, a first error that does
+// not blame the class stands, since it may be the command's own.
 func (f *fetcher) get(ctx context.Context, le byte) (part reply, wasRefused bool, err error) {
+	var ownError reply
 	for {
 		apdu := []byte{f.classes[0], iso7816.InsGetResponse, 0, 0, le}
 		part, err = f.session.followUp(ctx, apdu, f.result)
 		if err != nil {
 			return nil, wasRefused, err
 		}
-		if !iso7816.RefusesClass(part) {
+		if !part.isRejection() {
+			f.classes = f.classes[:1]
 			part, err = f.session.correctLe(ctx, apdu, part, f.result)
 			return part, wasRefused, err
+		}
+		if !wasRefused && !iso7816.RefusesClass(part) {
+			ownError = part
+		}
+		if len(f.classes) == 1 && ownError != nil {
+			return ownError, false, nil
 		}
 		if len(f.classes) == 1 {
 			return part, true, nil

@@ -105,6 +105,12 @@ func TestRun(t *testing.T) {
 			script: "80CA000000", dialogue: "80CA000000>6101 00C0000001>6E00 80C0000001>6E00", kind: ErrUnknown, message: "the card ran the command"},
 		"61xx, and the wrong class drops the response": {
 			script: "80CA000000", dialogue: "80CA000000>6101 00C0000001>6E00 80C0000001>6985", kind: ErrUnknown, message: "6985 and no data"},
+		"61xx on a card that refuses the class with another error": {
+			script: "80CA000000", dialogue: "80CA000000>6101 00C0000001>6A86 80C0000001>AA9000", results: "AA9000"},
+		"61xx, and an error in every class": {
+			script: "80CA000000", dialogue: "80CA000000>6101 00C0000001>6982 80C0000001>6E00", results: "6982", kind: ErrStatus},
+		"61xx, and an error in a class that gave data": {
+			script: "80CA000000", dialogue: "80CA000000>6101 00C0000001>AA6101 00C0000001>6F00", results: "AA6F00", kind: ErrStatus},
 		"9Fxx": {script: "A0A40000023F00", dialogue: "A0A40000023F00>9F01 A0C0000001>AA9110", results: "AA9110"},
 		"9Fxx that the script follows": {
 			script: "A0A40000023F00 A0C0000001", dialogue: "A0A40000023F00>9F16 A0C0000001>AA9000", results: "9F16 AA9000"},
