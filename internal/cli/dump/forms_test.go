@@ -51,44 +51,64 @@ func each(format string) func([]byte) string {
 	}
 }
 
+// lists prints each n bytes of a card as a Python list, within a format.
+func lists(n int, format string) func([]byte) string {
+	return func(memory []byte) (text string) {
+		for part := range slices.Chunk(memory, n) {
+			text += fmt.Sprintf(format, strings.ReplaceAll(fmt.Sprint(part), " ", ", "))
+		}
+		return text
+	}
+}
+
 const ruler = "00 01 02 03 04 05 06 07 08 09 0A 0B 0C 0D 0E 0F"
 
 var forms = map[string]func([]byte) string{
-	"a bar in the middle":    rows("%02[1]X: % [4]X | % [5]X"),
-	"bars and text":          rows("%02[1]X: % [4]X | % [5]X | %[6]s"),
-	"a table":                around("+------+\n| Addr | "+ruler+" |\n+------+\n", rows("| 0x%04[1]X | % [3]X | %[6]s |"), "+------+\n"),
-	"decimal offsets":        rows("ADDR %03[1]d  % [3]X"),
-	"labelled offsets":       rows("Fila %02[1]X: % [4]X | % [5]X"),
-	"hex row numbers":        around("ATR A2 13 10 91\n", rows("Row %[2]X: % [3]X"), ""),
-	"row numbers":            rows("Row %[2]d: % [3]X"),
-	"offsets in brackets":    rows("[%02[1]X] % [3]X"),
-	"offsets with h":         rows("%08[1]Xh: % [3]X ; %[6]s"),
-	"bare offsets":           rows("%02[1]X % [3]X"),
-	"a hyphen in the middle": rows("%04[1]X  % [4]X-% [5]X   %[6]s"),
-	"text without offsets":   rows("% [3]X %[6]s"),
-	"Proxmark":               around("[=]  #  | data | ascii\n[=] ----+----\n", rows("[\x1B[33m=\x1B[0m] %02[2]d | % [3]X | %[6]s"), ""),
-	"i2cdump":                around("No size specified\n     0  1  2  3  4  5  6  7  8  9  a  b  c  d  e  f    0123456789abcdef\n", rows("%02[1]x: % [3]x    %[7]s"), ""),
-	"HxD":                    around("Offset(h) "+ruler+"\n\n", rows("%08[1]X  % [3]X  %[8]s"), ""),
-	"Format-Hex":             around("\n   Path: C:\\card.bin\n\n           "+ruler+"\n\n", rows("%08[1]X   % [3]X  %[8]s"), ""),
-	"gpg-connect-agent":      around("", rows("D[%04[1]X]  % [4]X  % [5]X   %[6]s"), "OK\n"),
-	"certutil":               rows("%04[1]x\t% [4]x  % [5]x   %[6]s"),
-	"od -t x1z":              rows("%07[1]o % [3]x  >%[6]s<"),
-	"Bus Pirate":             around("ATR: 0xa2 0x13 0x10 0x91\nSecurity memory: 0x07 0x00 0x00 0x00\nMemory:\n", each("%#02x "), "\n"),
-	"a label":                around("Data: ", rows("% [3]X"), ""),
-	"a status word":          around("", each("%02X "), "90 00"),
-	"scardgw send":           rows("> 00 B0 00 %02[1]X 10\n< % [3]X  %[6]s\n< 9000 success"),
-	"scriptor":               around("Using T=0 protocol\n> FF A4 00 00 01 06\n< 90 00 : Normal processing.\n", rows("FF B0 00 %02[1]X 10\n> FF B0 00 %02[1]X 10\n< % [3]X \n90 00 : Normal processing."), ""),
-	"opensc-tool":            rows("Sending: FF B0 00 %02[1]X 10 \nReceived (SW1=0x90, SW2=0x00):\n% [3]X %[6]s"),
-	"xxd -i":                 around("unsigned char card_bin[] = {\n", each(" 0x%02x,"), "\n};\nunsigned int card_bin_len = 256;\n"),
-	"a Python list":          around("[", each("%d, "), "]\n"),
-	"a Python string":        around("b'", each(`\x%02x`), "'\n"),
-	"decimal":                each("%d\n"),
-	"padded decimal":         each("%03d "),
-	"Arduino":                each("%X "),
-	"binary":                 each("%08b "),
-	"binary with 0b":         each("0b%08b,"),
-	"one string of bits":     each("%08b"),
-	"Base64":                 base64.StdEncoding.EncodeToString,
+	"a bar in the middle":         rows("%02[1]X: % [4]X | % [5]X"),
+	"bars and text":               rows("%02[1]X: % [4]X | % [5]X | %[6]s"),
+	"a table":                     around("+------+\n| Addr | "+ruler+" |\n+------+\n", rows("| 0x%04[1]X | % [3]X | %[6]s |"), "+------+\n"),
+	"decimal offsets":             rows("ADDR %03[1]d  % [3]X"),
+	"labelled offsets":            rows("Fila %02[1]X: % [4]X | % [5]X"),
+	"hex row numbers":             around("ATR A2 13 10 91\n", rows("Row %[2]X: % [3]X"), ""),
+	"row numbers":                 rows("Row %[2]d: % [3]X"),
+	"offsets in brackets":         rows("[%02[1]X] % [3]X"),
+	"offsets with h":              rows("%08[1]Xh: % [3]X ; %[6]s"),
+	"bare offsets":                rows("%02[1]X % [3]X"),
+	"a hyphen in the middle":      rows("%04[1]X  % [4]X-% [5]X   %[6]s"),
+	"text without offsets":        rows("% [3]X %[6]s"),
+	"Proxmark":                    around("[=]  #  | data | ascii\n[=] ----+----\n", rows("[\x1B[33m=\x1B[0m] %02[2]d | % [3]X | %[6]s"), ""),
+	"i2cdump":                     around("No size specified\n     0  1  2  3  4  5  6  7  8  9  a  b  c  d  e  f    0123456789abcdef\n", rows("%02[1]x: % [3]x    %[7]s"), ""),
+	"HxD":                         around("Offset(h) "+ruler+"\n\n", rows("%08[1]X  % [3]X  %[8]s"), ""),
+	"Format-Hex":                  around("\n   Path: C:\\card.bin\n\n           "+ruler+"\n\n", rows("%08[1]X   % [3]X  %[8]s"), ""),
+	"gpg-connect-agent":           around("", rows("D[%04[1]X]  % [4]X  % [5]X   %[6]s"), "OK\n"),
+	"certutil":                    rows("%04[1]x\t% [4]x  % [5]x   %[6]s"),
+	"od -t x1z":                   rows("%07[1]o % [3]x  >%[6]s<"),
+	"Bus Pirate":                  around("ATR: 0xa2 0x13 0x10 0x91\nSecurity memory: 0x07 0x00 0x00 0x00\nMemory:\n", each("%#02x "), "\n"),
+	"a label":                     around("Data: ", rows("% [3]X"), ""),
+	"a status word":               around("", each("%02X "), "90 00"),
+	"scardgw send":                rows("> 00 B0 00 %02[1]X 10\n< % [3]X  %[6]s\n< 9000 success"),
+	"scriptor":                    around("Using T=0 protocol\n> FF A4 00 00 01 06\n< 90 00 : Normal processing.\n", rows("FF B0 00 %02[1]X 10\n> FF B0 00 %02[1]X 10\n< % [3]X \n90 00 : Normal processing."), ""),
+	"opensc-tool":                 rows("Sending: FF B0 00 %02[1]X 10 \nReceived (SW1=0x90, SW2=0x00):\n% [3]X %[6]s"),
+	"xxd -i":                      around("unsigned char card_bin[] = {\n", each(" 0x%02x,"), "\n};\nunsigned int card_bin_len = 256;\n"),
+	"a Python list":               around("[", each("%d, "), "]\n"),
+	"a Python string":             around("b'", each(`\x%02x`), "'\n"),
+	"decimal":                     each("%d\n"),
+	"padded decimal":              each("%03d "),
+	"Arduino":                     each("%X "),
+	"binary":                      each("%08b "),
+	"binary with 0b":              each("0b%08b,"),
+	"one string of bits":          each("%08b"),
+	"Base64":                      base64.StdEncoding.EncodeToString,
+	"pyscard's tuple":             around(">>> card.transmit([0xFF, 0xB0, 0, 0, 0])\n([], 144, 0)\n", lists(256, "(%s, 144, 0)\n"), ""),
+	"pyscard's three values":      around("ATR: 3B 04 A2 13 10 91\n", lists(256, "response: %s status words: 90 0\n"), ""),
+	"a tuple for each Read":       lists(16, "(%s, 144, 0)\n"),
+	"a list for each Read":        lists(16, "%s\n"),
+	"a list of lists":             around("[", lists(16, "%s, "), "]"),
+	"pyscard's observer":          around("connecting to ACS\n> FF A4 00 00 01 06\n<  [] 90 0 \n", rows("> FF B0 00 %02[1]X 10\n< % [3]X 90 00"), ""),
+	"pyscard's older observer":    rows(">  FF B0 00 %02[1]X 10\n<  % [3]X 90 0 "),
+	"Proxmark's sectors":          around("[usb] pm3 --> hf mf view\n[=]  sec | blk | data | ascii\n", rows("[=]      | %3[2]d | % [3]X | %[6]s"), "[+] Saved 1024 bytes\n"),
+	"Proxmark's numbered sectors": around("[=]  sec | blk | data | ascii\n", rows("[=]   10 | %3[2]d | % [3]X | %[6]s"), ""),
+	"Proxmark's pages":            around("[=] Counter 0 | 00 00 00\n[=] block#   | data |lck| ascii\n", rows("[=] %3[2]d/0x%02[2]X | % [3]X | 0 | %[6]s"), ""),
 	"Java": func(memory []byte) string {
 		var signed []string
 		for _, b := range memory {
@@ -161,6 +181,19 @@ func TestHexOfZerosAndOnesStaysHex(t *testing.T) {
 		got, err := load(text)
 		require.NoError(t, err)
 		assert.Equal(t, want, got, text)
+	}
+}
+
+func TestAGuessGetsANote(t *testing.T) {
+	for text, note := range map[string]string{
+		"f41b 533f 1365 1234 0000 c000 fff0 ffff":       "first byte on the left",
+		"00000000: 533ff41b 12341365 c0000000 fffffff0": "first byte on the left",
+		"000000 12341365533ff41b fffffff0c0000000":      "first byte on the left",
+		lists(8, "%s\n")(chip.NewPhone().Memory):        "its 2 lists were joined",
+	} {
+		saved, err := Load(strings.NewReader(text), false)
+		require.NoError(t, err, text)
+		assert.Contains(t, strings.Join(saved.Notes, "\n"), note, text)
 	}
 }
 

@@ -24,13 +24,22 @@ var (
 	// columnHead numbers the columns of a listing, perhaps after an offsetTitle.
 	columnHead  = regexp.MustCompile(`^\D*0?0\s+0?1\s+0?2\s+0?3\s+0?4\s+0?5\s+0?6\s+0?7\b`)
 	offsetTitle = regexp.MustCompile(`(?i)^\W*(offs|add?r)`)
+	// blockTitles head a table of Proxmark's. Its block numbers may follow a sector's, or be in two bases.
+	blockTitles = regexp.MustCompile(`^(sec *\| *blk|block#) *\| *data\b`)
+	blockNumber = regexp.MustCompile(`^(?:\d* *\| *(\d+)|(\d+)/0x[[:xdigit:]]+) *\|`)
 )
 
 // splitRows drops what holds no bytes, and counts the headings among that.
 func splitRows(text string) (rows []row, headings int) {
+	inTable := false
 	for i, line := range strings.Split(text, "\n") {
 		line = strings.TrimSpace(logPrefix.ReplaceAllString(line, "$1"))
+		if inTable {
+			line = blockNumber.ReplaceAllString(line, "$1$2 |")
+		}
 		switch labelled := labelledBytes.FindStringSubmatch(line); {
+		case !inTable && blockTitles.MatchString(line): // what came before only describes the card
+			rows, headings, inTable = nil, headings+1, true
 		case ruledLine.MatchString(line), strings.HasPrefix(line, "#"), strings.HasPrefix(line, "//"):
 		case !isHeading(line):
 			rows = append(rows, row{i + 1, line})

@@ -23,6 +23,9 @@ func parseListing(text string) (Saved, error) {
 	if len(rows) == 0 && headings > 0 {
 		return Saved{}, errors.New("no line holds bytes in hex")
 	}
+	if err := checkWords(rows); err != nil {
+		return Saved{}, err
+	}
 	numbered := rows
 	if len(rows) > 1 && columnHead.MatchString(rows[0].text) && startsAtZero(rows[1].text) {
 		numbered = rows[1:]
@@ -73,6 +76,9 @@ func startsWithOffset(line string) bool {
 
 func parsePlain(rows []row) (memory []byte, err error) {
 	for _, r := range rows {
+		if r.text == "*" {
+			return nil, fmt.Errorf(`line %d: "*" stands for lines that were left out, and no offset says how many`, r.number)
+		}
 		data, err := parseRow(r.text, script.Hex)
 		if err != nil {
 			return nil, fmt.Errorf("line %d, offset 0x%02X: %w", r.number, len(memory), err)

@@ -73,10 +73,18 @@ func parseSpelling(text string) (Saved, error) {
 	}
 	saved, err := parseListing(text)
 	if err == nil {
+		if bareWords.MatchString(text) {
+			saved.Notes = append(saved.Notes, "its words were read with the first byte on the left, which is wrong for od -x and xxd -e")
+		}
 		if bits != nil {
 			saved.Notes = append(saved.Notes, "it was read as hex; if its digits are binary, put 0b before each byte")
 		}
 		return saved, nil
+	}
+	const fewestCommas = 12 // in the smallest card; a listing's text column may have some
+	lists := script.Lists(text)
+	if strings.Count(strings.Join(lists, ","), ",") >= fewestCommas {
+		return joinLists(lists)
 	}
 	if memory, ok := script.Literal(text); ok {
 		return Saved{Memory: memory}, nil
@@ -84,7 +92,24 @@ func parseSpelling(text string) (Saved, error) {
 	if memory, notation := parseNumbers(words); memory != nil {
 		return Saved{memory, []string{"it was read as " + notation}}, nil
 	}
+	if octalRow.MatchString(text) {
+		return Saved{}, errOd
+	}
 	return Saved{}, err
+}
+
+// joinLists reads a card from one list, or from one for each part of it.
+func joinLists(lists []string) (Saved, error) {
+	memory, ok := script.Literal("[" + strings.Join(lists, ",") + "]")
+	switch {
+	case !ok:
+		return Saved{}, errors.New("an item in a list is not a byte")
+	case len(lists) == 1:
+		return Saved{Memory: memory}, nil
+	case !isCardSize(len(memory)) && !carddata.IsHealthTemplate(memory):
+		return Saved{}, fmt.Errorf("its %d lists hold %d bytes, which is no card's size; keep all of the card's lists and no others", len(lists), len(memory))
+	}
+	return Saved{memory, []string{fmt.Sprintf("its %d lists were joined", len(lists))}}, nil
 }
 
 // parseBase64 returns nil unless the text is a whole card, and is more than hex with

@@ -20,6 +20,8 @@ var transcripts = []*regexp.Regexp{
 	regexp.MustCompile(`(?im)^> (.*)\n< ((?:[[:xdigit:]]{2}\s+)*?)[[:xdigit:]]{2}\s+[[:xdigit:]]{2}\s+: `),
 	// opensc-tool --send-apdu
 	regexp.MustCompile(`(?im)^Sending: (.*)\nReceived \(.*\n((?:[[:xdigit:]]{2} .*\n?)*)`),
+	// pyscard's console observer
+	regexp.MustCompile(`(?im)^> (.*)\n< +(?:\[\] +)?((?:[[:xdigit:]]{2} )*) *[[:xdigit:]]{2} [[:xdigit:]]{1,2} *$`),
 }
 
 func findExchanges(text string) (exchanges []exchange) {

@@ -12,7 +12,23 @@ var (
 	// Python and Go write bytes as a string with \x escapes.
 	stringLiteral = regexp.MustCompile(`^(?:[\w ]*=\s*)?(?:bytearray\()?b?['"](.*\\x.*?)['"]\)?;?$`)
 	codeNoise     = regexp.MustCompile(`\(byte\) ?|//.*|/\*.*?\*/`)
+	// A list of numbers holds no other list, so the tuple around one is none.
+	numberList = regexp.MustCompile(`[{\[(](\s*['"]?-?(?:\d\w*|[[:xdigit:]]{2})['"]?\s*,[^{}\[\]()]*)[}\])]`)
+	// typedLine is what follows Python's prompt, or a comment.
+	typedLine = regexp.MustCompile(`(?:>>>|#).*`)
 )
+
+// Lists returns what is inside the brackets of each list of numbers in a text.
+func Lists(text string) (lists []string) {
+	if stringLiteral.MatchString(strings.TrimSpace(text)) {
+		return nil
+	}
+	text = typedLine.ReplaceAllString(codeNoise.ReplaceAllString(text, ""), "")
+	for _, match := range numberList.FindAllStringSubmatch(text, -1) {
+		lists = append(lists, match[1])
+	}
+	return lists
+}
 
 // Literal reads bytes as programs write and print them: a list in brackets, in
 // decimal or with 0x, or a string with \x escapes.
