@@ -92,6 +92,7 @@ func TestBadFiles(t *testing.T) {
 		"0000000 533ff41b 12341365\n0000010":                             "swap the bytes",
 		"000000 033 364 077 123 145 023 064 022":                         "octal",
 		" 033 364 077 123 145 023 064 022":                               "octal",
+		" 242 023 020 221 124 175\n 055 155\n":                           "octal",
 		"A2 13\n*\n10 91":                                                "left out",
 		"[59, 4, 162, 19, 16, 145]\n[" + strings.Repeat("1, ", 16) + "]": "its 2 lists hold 22 bytes",
 		"[1, 300]\n[" + strings.Repeat("1, ", 16) + "]":                  "is not a byte",

@@ -188,6 +188,7 @@ func TestAGuessGetsANote(t *testing.T) {
 	for text, note := range map[string]string{
 		"f41b 533f 1365 1234 0000 c000 fff0 ffff":       "first byte on the left",
 		"00000000: 533ff41b 12341365 c0000000 fffffff0": "first byte on the left",
+		"00000000: 911013a2 ffffffff  ........":         "first byte on the left",
 		"000000 12341365533ff41b fffffff0c0000000":      "first byte on the left",
 		lists(8, "%s\n")(chip.NewPhone().Memory):        "its 2 lists were joined",
 	} {

@@ -89,11 +89,11 @@ func parseSpelling(text string) (Saved, error) {
 	if memory, ok := script.Literal(text); ok {
 		return Saved{Memory: memory}, nil
 	}
+	if octalRows.MatchString(text) {
+		return Saved{}, errOd
+	}
 	if memory, notation := parseNumbers(words); memory != nil {
 		return Saved{memory, []string{"it was read as " + notation}}, nil
-	}
-	if octalRow.MatchString(text) {
-		return Saved{}, errOd
 	}
 	return Saved{}, err
 }

@@ -19,12 +19,12 @@ var (
 	// odStart is the first offset of od and hexdump, and a word after it.
 	odStart = regexp.MustCompile(`^0{7} +\S{1,16}( |$)`)
 	odBytes = regexp.MustCompile(`^0{7} +[[:xdigit:]]{2}( [[:xdigit:]]{2}\b|$)`)
-	// octalRow is od -b with offsets in hex, or with none.
-	octalRow = regexp.MustCompile(`^(0{6})?( [0-3][0-7]{2}){8}`)
+	// octalRows is od -b with offsets in hex, or with none. Some of it is valid decimal.
+	octalRows = regexp.MustCompile(`^(?:(?:[[:xdigit:]]{6})?(?: [0-3][0-7]{2})*\*? *(?:\n|$))+$`)
 	// wordsAndText is a row of xxd, whose text is always in the order of the bytes.
 	wordsAndText = regexp.MustCompile(`^[[:xdigit:]]+: +((?:[[:xdigit:]]{4,} )+) +(.*)$`)
 	// bareWords is a row of 16, 32 or 64-bit words, with no text to show their order.
-	bareWords = regexp.MustCompile(`(?m)^ *[[:xdigit:]]{4,}:?( +([[:xdigit:]]{4}|[[:xdigit:]]{8}|[[:xdigit:]]{16}))+ *$`)
+	bareWords = regexp.MustCompile(`(?m)^ *[[:xdigit:]]{4,}:?(( +([[:xdigit:]]{4}|[[:xdigit:]]{8}|[[:xdigit:]]{16}))+|( [[:xdigit:]]{8})+ +\.+) *$`)
 )
 
 // checkWords refuses the rows of od and xxd -e, which could pass for other bytes.
