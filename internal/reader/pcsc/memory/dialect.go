@@ -85,7 +85,7 @@ func refusal(command []byte, n int, sw uint16) error {
 	return fmt.Errorf("%w: to %X the reader returns %d bytes and %04X", memcard.ErrNoAnswer, command[:4], n, sw)
 }
 
-// lockBytes follow the data of an SLE4432/42 in some of ACS's manuals, such as the ACR1281U-C1's.
+// lockBytes follow the data of an SLE4432/42 on some ACS readers, such as the ACR1281U.
 const lockBytes = 4
 
 // readBinary returns at least n bytes.
