@@ -55,7 +55,7 @@ func each(format string) func([]byte) string {
 func lists(n int, format string) func([]byte) string {
 	return func(memory []byte) (text string) {
 		for part := range slices.Chunk(memory, n) {
-			text += fmt.Sprintf(format, strings.ReplaceAll(fmt.Sprint(part), " ", ", "))
+			text += fmt.Sprintf(format, strings.ReplaceAll(fmt.Sprintf("%d", part), " ", ", "))
 		}
 		return text
 	}
