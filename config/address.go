@@ -22,8 +22,13 @@ var (
 	comPort  = regexp.MustCompile(`(?i)^(?:\\\\\.\\)?(COM\d+):?$`)
 )
 
+func isPort(text string) bool {
+	_, err := strconv.ParseUint(text, 10, 16)
+	return err == nil
+}
+
 func parseAddress(text string) (Address, error) {
-	if _, err := strconv.ParseUint(text, 10, 16); err == nil {
+	if isPort(text) {
 		return "", fmt.Errorf("a port needs its host, as in 127.0.0.1:%s", text)
 	}
 	host, portText, err := net.SplitHostPort(text)

@@ -8,6 +8,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"scardgw/config"
 )
 
 // two lists the readers a and b, on lines 2 and 3, with further keys.
@@ -106,6 +108,18 @@ func TestSharedDevices(t *testing.T) {
 		"printer flow":        {two("printer: COM1", "printer: COM1, printer-flow: rtscts"), "their printer-flow must be the same"},
 		"printer framing":     {two("printer: COM1", "printer: COM1, printer-framing: 7E1"), "their printer-framing must be the same"},
 	})
+}
+
+func TestAPrintQueueIsToldFromAHost(t *testing.T) {
+	for text, want := range map[string]config.Printer{
+		"queue:Labels":       {Queue: "Labels"},
+		`Queue:\\host\Zebra`: {Queue: `\\host\Zebra`},
+		"queue:9100":         {Address: "queue:9100"},
+	} {
+		assert.Equal(t, want, args("--printer=" + text).must(t).Readers[0].Printer, text)
+	}
+	_, err := args("--printer=queue:").load(t)
+	assert.ErrorContains(t, err, "a queue needs its name")
 }
 
 func TestSharedPrintersAreEqual(t *testing.T) {

@@ -2,7 +2,8 @@
 // in that order of precedence, into one validated [Config].
 //
 // It checks the form of each value and how the values fit together. It opens no
-// device and resolves no host name, and of the drivers it knows only "sim".
+// device and resolves no host name. Whether a driver exists, and takes a setting,
+// is checked when the gateway starts.
 package config
 
 import (
@@ -22,6 +23,7 @@ type Config struct {
 	LogLevel        slog.Level
 	LogFormat       LogFormat
 	LogCardData     bool
+	SpoolDir        string   // keeps waiting print jobs through a restart; empty is off
 	Readers         []Reader // at least one
 }
 
@@ -43,6 +45,9 @@ type Reader struct {
 	Clock       Clock     // zero leaves the choice to the driver
 	CardType    CardType  // zero has the card detected
 	RawCommands bool      // clients may send a GemCore reader's own card commands
+	// MemoryDialect is zero if the reader's name decides.
+	MemoryDialect MemoryDialect
+	CardSwitch    CardSwitch // zero leaves the choice to the driver
 
 	Listen []Address      // empty only if Serial has a device
 	Serial SerialPort     // the serial front end
@@ -52,6 +57,8 @@ type Reader struct {
 	BusyTimeout, IdleTimeout, CommandTimeout time.Duration
 	// ResumeTimeout is how long a session outlives its connection. Zero is not at all.
 	ResumeTimeout time.Duration
+	// RequireATR lets only CT_ATR start a session.
+	RequireATR bool
 
 	// Printer is equal, by ==, in readers that share one.
 	Printer Printer
@@ -67,12 +74,13 @@ type SerialPort struct {
 	Mode   serial.Mode
 }
 
-// Printer says where print jobs go: to Address, to Serial, or, in the zero
-// value, nowhere.
+// Printer says where print jobs go: to Address, to Serial, to Queue, or, in the
+// zero value, nowhere.
 type Printer struct {
 	Address Address
-	Serial  SerialPort
-	Flow    Flow // of Serial
+	Serial  SerialPort // or a USB printer's device, which has no line settings
+	Flow    Flow       // of Serial
+	Queue   string     // the name of a print queue of the system
 }
 
 // Flow is how a serial printer holds back what is sent to it.
@@ -127,6 +135,24 @@ const (
 	Clock184 Clock = "1.84"
 	Clock368 Clock = "3.68"
 	Clock737 Clock = "7.37"
+)
+
+// MemoryDialect is the maker whose memory card commands a PC/SC reader takes.
+type MemoryDialect string
+
+// The dialects.
+const (
+	DialectACS     MemoryDialect = "acs"
+	DialectOmnikey MemoryDialect = "omnikey"
+)
+
+// CardSwitch is what a card does to the switch of a parallel-port reader's socket.
+type CardSwitch string
+
+// The kinds of switch.
+const (
+	SwitchOpens  CardSwitch = "opens"
+	SwitchCloses CardSwitch = "closes"
 )
 
 // CardType names a kind of memory card, in lower case, such as "sle4442". The

@@ -57,7 +57,7 @@ func Load(flags *pflag.FlagSet) (Config, error) {
 	}
 	for _, e := range entries {
 		if e.Printer.Serial.Device == "" {
-			e.Printer = Printer{Address: e.Printer.Address}
+			e.Printer = Printer{Address: e.Printer.Address, Queue: e.Printer.Queue}
 		}
 		cfg.Readers = append(cfg.Readers, e.Reader)
 	}

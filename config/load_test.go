@@ -42,9 +42,10 @@ func TestEverySettingFromEverySource(t *testing.T) {
 		"resume-timeout": "0s", "printer-retry": "0", "card-type": "SLE 4442", "raw-commands": "true", "discovery-listen": ":4201",
 		"printer": "COM3", "printer-baud": "115200", "printer-framing": "8-o-1", "printer-flow": "XonXoff", "appl-name": "",
 		"metrics-listen": "", "max-connections": "010", "log-level": "Warning", "log-format": "JSON", "log-card-data": "true",
+		"memory-dialect": "Omnikey", "card-switch": "Closes", "require-atr": "true", "spool-dir": "spool",
 	}
 	want := config.Config{
-		DiscoveryListen: ":4201", MaxConnections: 10, LogLevel: slog.LevelWarn, LogFormat: config.LogJSON, LogCardData: true,
+		DiscoveryListen: ":4201", MaxConnections: 10, LogLevel: slog.LevelWarn, LogFormat: config.LogJSON, LogCardData: true, SpoolDir: "spool",
 		Readers: []config.Reader{{
 			Name: "007", Driver: "gemcore", Argument: "/dev/serial/by-path/pci-0:1.0", Slot: 2, MaxBaud: 38400,
 			AllowModels: []string{"extern ii", "twin"}, Transport: config.TransportTLP224, Voltage: config.Voltage3, Clock: config.Clock737,
@@ -54,7 +55,7 @@ func TestEverySettingFromEverySource(t *testing.T) {
 			TLS:    config.TLS{CertFile: "c.pem", KeyFile: "k.pem", ClientCAFile: "ca.pem"},
 
 			BusyTimeout: 1500 * time.Millisecond, IdleTimeout: 2 * time.Minute, CommandTimeout: 90 * time.Second,
-			CardType: "sle4442", RawCommands: true,
+			CardType: "sle4442", RawCommands: true, MemoryDialect: config.DialectOmnikey, CardSwitch: config.SwitchCloses, RequireATR: true,
 			Printer: config.Printer{Serial: config.SerialPort{Device: "COM3", Mode: serial.Mode{BaudRate: 115200, DataBits: 8, Parity: serial.OddParity}}, Flow: config.FlowXonXoff},
 		}},
 	}

@@ -77,6 +77,10 @@ var settings = []setting{
 		field(parseCardType, func(r *Reader) *CardType { return &r.CardType })},
 	{"raw-commands", oneReader, toggle, "false", "let clients send a GemCore reader's own card commands, which can destroy a card",
 		field(parseBool, func(r *Reader) *bool { return &r.RawCommands })},
+	{"memory-dialect", oneReader, single, "", "the `MAKER` whose memory card commands a PC/SC reader takes: acs or omnikey (default: by its name)",
+		field(optional(oneOf("", DialectACS, DialectOmnikey)), func(r *Reader) *MemoryDialect { return &r.MemoryDialect })},
+	{"card-switch", oneReader, single, "", "the `ACTION` of a parallel-port reader's switch when a card goes in: opens or closes (default: opens)",
+		field(optional(oneOf("", SwitchOpens, SwitchCloses)), func(r *Reader) *CardSwitch { return &r.CardSwitch })},
 
 	{"listen", oneReader, list, "127.0.0.1:9100", "take S-CARD lines on `HOST:PORT` (repeatable; empty for no TCP)",
 		listField(parseAddress, func(r *Reader) *[]Address { return &r.Listen })},
@@ -103,8 +107,10 @@ var settings = []setting{
 		field(parseDuration, func(r *Reader) *time.Duration { return &r.CommandTimeout })},
 	{"resume-timeout", eachReader, single, "10m", "the `TIME` in which a client that hung up can carry on its session (0s: never)",
 		field(parseDurationOrZero, func(r *Reader) *time.Duration { return &r.ResumeTimeout })},
+	{"require-atr", eachReader, toggle, "false", "let only CT_ATR start a session; CT_DATA outside one gets NAK 21",
+		field(parseBool, func(r *Reader) *bool { return &r.RequireATR })},
 
-	{"printer", oneReader, single, "", "pass print jobs to this `PRINTER`: HOST:PORT or a serial device",
+	{"printer", oneReader, single, "", "pass print jobs to this `PRINTER`: HOST:PORT, a serial or USB device, or queue:NAME",
 		setter(func(r *Reader, text string) error { return r.Printer.set(text) })},
 	{"printer-baud", eachReader, single, "9600", "the `RATE` of a serial printer",
 		field(baud, func(r *Reader) *int { return &r.Printer.Serial.Mode.BaudRate })},
@@ -123,6 +129,8 @@ var settings = []setting{
 		processField(optional(parseAddress), func(c *Config) *Address { return &c.DiscoveryListen })},
 	{"max-connections", wholeProcess, single, "256", "the `NUMBER` of client connections that may be open, over all readers",
 		processField(number(1, math.MaxUint16), func(c *Config) *int { return &c.MaxConnections })},
+	{"spool-dir", wholeProcess, single, "", "keep print jobs that have to wait in this `FOLDER`, through a restart",
+		func(c *Config, _ *Reader, v value) error { return storePath(v, &c.SpoolDir) }},
 	{"log-level", wholeProcess, single, "info", "the lowest `LEVEL` to log: debug, info, warn or error",
 		processField(parseLevel, func(c *Config) *slog.Level { return &c.LogLevel })},
 	{"log-format", wholeProcess, single, "text", "the `FORMAT` of log lines: text or json",
@@ -218,14 +226,15 @@ func listField[T any](parse parser[T], of func(*Reader) *[]T) func(*Config, *Rea
 	}
 }
 
-// pathField reads a relative path in the file as relative to that file.
 func pathField(of func(*Reader) *string) func(*Config, *Reader, value) error {
-	return func(_ *Config, r *Reader, v value) error {
-		path := of(r)
-		err := store(v, parseText, path)
-		if *path != "" && v.dir != "" && !filepath.IsAbs(*path) {
-			*path = filepath.Join(v.dir, *path)
-		}
-		return err
+	return func(_ *Config, r *Reader, v value) error { return storePath(v, of(r)) }
+}
+
+// storePath reads a relative path in the file as relative to that file.
+func storePath(v value, path *string) error {
+	err := store(v, parseText, path)
+	if *path != "" && v.dir != "" && !filepath.IsAbs(*path) {
+		*path = filepath.Join(v.dir, *path)
 	}
+	return err
 }

@@ -154,14 +154,22 @@ func (r *Reader) setDriver(text string) error {
 
 // set keeps the line settings, which have keys of their own.
 func (p *Printer) set(text string) (err error) {
-	p.Address, p.Serial.Device = "", ""
+	p.Address, p.Serial.Device, p.Queue = "", "", ""
+	// "queue:9100" is a host and its port.
+	if scheme, name, ok := strings.Cut(text, ":"); ok && strings.EqualFold(scheme, "queue") && !isPort(name) {
+		p.Queue, err = parseText(strings.TrimSpace(name))
+		if p.Queue == "" && err == nil {
+			return errors.New("a queue needs its name, as in queue:Labels; scardgw doctor lists them")
+		}
+		return err
+	}
 	if text == "" || isDevice(text) {
 		p.Serial.Device, err = parseText(text)
 		return err
 	}
 	p.Address, err = parseAddress(text)
 	if _, port := p.Address.split(); err != nil || port == "0" || p.Address.isWildcard() {
-		return errors.New("expected HOST:PORT, such as 192.168.1.50:9100, or a serial device, such as /dev/ttyUSB1 or COM3")
+		return errors.New("expected HOST:PORT, such as 192.168.1.50:9100, a device, such as /dev/usb/lp0, /dev/ttyUSB1 or COM3, or queue:NAME")
 	}
 	return nil
 }

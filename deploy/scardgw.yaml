@@ -26,6 +26,10 @@
 #card-type: sle4442
 # For gemcore only. Its own card commands can destroy a card.
 #raw-commands: false
+# For pcsc only, if a reader's name hides its maker: acs or omnikey.
+#memory-dialect: acs
+# For parport only: what a card does to the socket's switch, opens or closes.
+#card-switch: opens
 
 # Clients on the network. Zebra's SDK uses port 6101 for CPCL and 9100 for ZPL.
 # Any address but loopback needs an allow list or client certificates.
@@ -46,9 +50,12 @@
 #busy-timeout: 3s
 #idle-timeout: 30s
 #command-timeout: 1m
-#resume-timeout: 10m
+# For cards that hold value, use these two. Then only CT_ATR starts a session,
+# and none outlives its connection. The defaults are false and 10m.
+#require-atr: true
+#resume-timeout: 0s
 
-# Where print jobs go: HOST:PORT or a serial device.
+# Where print jobs go: HOST:PORT, a serial or USB device, or queue:NAME.
 #printer: 192.168.1.50:9100
 #printer-baud: 9600
 #printer-framing: 8N1
@@ -60,6 +67,7 @@
 #metrics-listen: 127.0.0.1:9101
 #discovery-listen: ":4201"
 #max-connections: 256
+#spool-dir: /var/lib/scardgw
 #log-level: info
 #log-format: text
 #log-card-data: false

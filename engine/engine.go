@@ -47,6 +47,8 @@ type Config struct {
 	// ResumeTimeout is how long a client that has hung up without CT_CLOSE can
 	// carry its session on. If it is negative, a hang-up ends the session.
 	ResumeTimeout time.Duration
+	// RequireATR lets only CT_ATR start a session. CT_DATA outside one gets NAK 21.
+	RequireATR bool
 	// Logger receives events and traces. Nil discards them.
 	Logger *slog.Logger
 	// LogCardData adds data fields to traces, except those of PIN commands.

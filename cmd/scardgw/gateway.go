@@ -144,6 +144,7 @@ func (g *gateway) addReader(plan readerPlan) []task {
 		Open: plan.open, Logger: log, LogCardData: g.cfg.LogCardData,
 		BusyTimeout: plan.BusyTimeout, IdleTimeout: plan.IdleTimeout, CommandTimeout: plan.CommandTimeout,
 		ResumeTimeout: cmp.Or(plan.ResumeTimeout, -1), // to the engine, zero is the default
+		RequireATR:    plan.RequireATR,
 	})
 	page := status.NewReader(plan.Name, e.State)
 	g.engines, g.pages = append(g.engines, e), append(g.pages, page)

@@ -33,13 +33,15 @@ type Pool struct {
 type setting string
 
 const (
-	secondSlot  setting = "slot"
-	allowModel  setting = "allow-model"
-	transport   setting = "transport"
-	voltage     setting = "voltage"
-	clock       setting = "clock"
-	cardType    setting = "card-type"
-	rawCommands setting = "raw-commands"
+	secondSlot    setting = "slot"
+	allowModel    setting = "allow-model"
+	transport     setting = "transport"
+	voltage       setting = "voltage"
+	clock         setting = "clock"
+	cardType      setting = "card-type"
+	rawCommands   setting = "raw-commands"
+	memoryDialect setting = "memory-dialect"
+	cardSwitch    setting = "card-switch"
 )
 
 // Prepare checks a reader's settings, and opens nothing. Calls must not overlap.
@@ -53,6 +55,7 @@ func (p *Pool) Prepare(cfg config.Reader) (Open, error) {
 		secondSlot: cfg.Slot == 2, allowModel: len(cfg.AllowModels) > 0,
 		transport: cfg.Transport != "", voltage: cfg.Voltage != "", clock: cfg.Clock != "",
 		cardType: cfg.CardType != "", rawCommands: cfg.RawCommands,
+		memoryDialect: cfg.MemoryDialect != "", cardSwitch: cfg.CardSwitch != "",
 	}
 	for _, s := range slices.Sorted(maps.Keys(given)) {
 		if given[s] && !slices.Contains(d.takes, s) {
