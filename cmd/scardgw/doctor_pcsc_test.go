@@ -14,7 +14,7 @@ import (
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
 	"scardgw/internal/sim/pcscd"
-	"scardgw/internal/sim/usbreader"
+	"scardgw/internal/testutil/usbreader"
 )
 
 func TestDoctorWithPcscd(t *testing.T) {

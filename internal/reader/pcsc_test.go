@@ -15,7 +15,7 @@ import (
 	"scardgw/internal/reader/pcsc/socket"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/pcscd"
-	"scardgw/internal/sim/usbreader"
+	"scardgw/internal/testutil/usbreader"
 )
 
 func init() {

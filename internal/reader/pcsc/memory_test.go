@@ -22,8 +22,8 @@ import (
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
 	"scardgw/internal/sim/pcscd"
-	"scardgw/internal/sim/usbreader"
 	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/usbreader"
 	"scardgw/internal/trace"
 )
 
