@@ -13,6 +13,8 @@ import (
 	"log/slog"
 	"sync/atomic"
 	"time"
+
+	"scardgw/internal/sdk"
 )
 
 // The time-outs that a zero [Config] field stands for.
@@ -24,9 +26,9 @@ const (
 )
 
 const (
-	// answerWithin is when a missing card, ATR or reader is reported. Zebra's
-	// SDK waits 5 s, and a later reply corrupts its next one.
-	answerWithin = 3800 * time.Millisecond
+	// answerWithin is when a missing card, ATR or reader is reported. The rest of
+	// the SDK's patience is for a last exchange with the reader, and the network.
+	answerWithin = sdk.Patience - 1200*time.Millisecond
 	// leastEffort is the time that a command gets however long it queued.
 	leastEffort   = 800 * time.Millisecond
 	pollInterval  = 250 * time.Millisecond
