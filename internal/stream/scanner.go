@@ -3,6 +3,7 @@ package stream
 import (
 	"bytes"
 	"slices"
+	"time"
 
 	"scardgw/scard"
 )
@@ -23,6 +24,12 @@ const (
 	// for the printer, and Answer is for the client if the printer cannot be
 	// reached. A getvar line that ends in CR is given as ending in CRLF.
 	Query
+	// Request is a job, or the end of one, that also has an answer, such as a JSON
+	// command with a value. It has the fields of a Query, and Bytes may be empty.
+	Request
+	// Trailer is the line end of a Query that did not come with it. It is no job,
+	// and has no answer.
+	Trailer
 	// Answered is a query that the printer does not get. The client gets Answer.
 	Answered
 	// Embedded has no bytes. It says that the words "! U1 S-CARD" came after
@@ -47,10 +54,25 @@ type Token struct {
 	Progress Progress // where the print job stands after this token
 	// Answer is the gateway's own reply to a Query or an Answered.
 	Answer []byte
+	// Shape finds the end of the printer's answer. It is nil if that has no known form.
+	Shape Shape
+	// Wait, if it is not zero, is how long the question lets the printer take.
+	Wait time.Duration
+	// MayBeData says that the question is short enough to occur by chance in an image.
+	MayBeData bool
 	// Rewrite, if a Query has it, must be applied to the printer's reply, whole
 	// or to each piece in order. It returns new bytes, in which the value of
 	// appl.name is the gateway's. They may be empty.
 	Rewrite func(reply []byte) []byte
+}
+
+// Shape is the form of one answer.
+type Shape interface {
+	// Starts reports whether the answer can begin with c. It changes nothing.
+	Starts(c byte) bool
+	// Take follows the next bytes. It returns how many belong to the answer, which
+	// is all of them unless the answer is whole.
+	Take(b []byte) (n int, isWhole bool)
 }
 
 // Options say which lines are the gateway's to answer.
