@@ -16,7 +16,16 @@ const (
 	insACSChangeCode = 0xD2
 )
 
+// acsPlainWrite is the mode of a counter card's write that neither carries nor
+// keeps a backup.
+const acsPlainWrite = 0x00
+
 func (c *Card) runACS(ctx context.Context, cmd iso7816.APDU) (data []byte, sw status, err error) {
+	mayChangeCard := cmd.INS == insACSWrite || cmd.INS == insVerify || cmd.INS == insACSChangeCode
+	if mayChangeCard && c.wasTypeRefused {
+		// What these commands mean depends on the type, and the script is for another.
+		return nil, swRefused, nil
+	}
 	switch cmd.INS {
 	case insSelect:
 		sw, err = c.setType(ctx, cmd)
@@ -40,7 +49,9 @@ func (c *Card) setType(ctx context.Context, cmd iso7816.APDU) (status, error) {
 		return swWrongP1P2, nil
 	case len(cmd.Data) != 1:
 		return swWrongLength, nil
-	case !c.chip.setType(cardType(cmd.Data[0])):
+	}
+	c.wasTypeRefused = !c.chip.setType(cardType(cmd.Data[0]))
+	if c.wasTypeRefused {
 		return swNotSupported, nil
 	}
 	c.file = wholeMemory
@@ -69,11 +80,31 @@ func (c *Card) acsPageSize(cmd iso7816.APDU) status {
 }
 
 func (c *Card) acsWrite(ctx context.Context, cmd iso7816.APDU) (status, error) {
-	if card, ok := c.chip.(*sle); ok {
+	switch card := c.chip.(type) {
+	case *sle:
 		if code := card.newCodeIn(c.file.start+params(cmd), cmd.Data); code != nil {
 			return card.storeCode(ctx, code)
 		}
+	case *gpm:
+		switch card.acsType {
+		case typePhone:
+			return c.acsWriteCounter(ctx, cmd)
+		case 0: // ACS lacks the card, so nothing says what the data means
+			return swNotSupported, nil
+		}
 	}
+	return c.write(ctx, cmd)
+}
+
+// acsWriteCounter is WRITE_ONE_BYTE_MEMORY_CARD, whose data is a mode and one byte.
+func (c *Card) acsWriteCounter(ctx context.Context, cmd iso7816.APDU) (status, error) {
+	switch {
+	case len(cmd.Data) != 2:
+		return swWrongLength, nil
+	case cmd.Data[0] != acsPlainWrite:
+		return swNotSupported, nil
+	}
+	cmd.Data = cmd.Data[1:]
 	return c.write(ctx, cmd)
 }
 

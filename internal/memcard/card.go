@@ -51,6 +51,8 @@ type Card struct {
 	chip   chip // nil until a reset succeeds, and after a failed command
 	file   file
 	header [HeaderSize]byte // of the last power-up
+	// wasTypeRefused says that the last Set type since the reset named another card.
+	wasTypeRefused bool
 }
 
 // New returns the card on bus. Call Reset before Transmit.
@@ -73,7 +75,9 @@ func (c *Card) Reset(ctx context.Context) ([]byte, error) {
 // then takes no more than the bus's PowerUp.
 func (c *Card) ResetSame(ctx context.Context) ([]byte, error) {
 	known := c.chip
-	c.chip, c.file = nil, wholeMemory
+	c.chip = nil
+	c.file = wholeMemory
+	c.wasTypeRefused = false
 	header, err := c.bus.PowerUp(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("resetting a memory card: %w", err)
@@ -106,12 +110,16 @@ func (c *Card) open(ctx context.Context, known chip) (chip, error) {
 	case phone:
 		return known, nil
 	}
-	if c.named == "" {
+	named := c.named
+	if bus, ok := c.bus.(TypeFinder); ok && named == "" {
+		named = bus.FoundType()
+	}
+	if named == "" {
 		return detect(ctx, c.bus, c.header)
 	}
-	found, err := openAs(ctx, c.bus, c.header, c.named)
+	found, err := openAs(ctx, c.bus, c.header, named)
 	if errors.Is(err, ErrNoAnswer) {
-		return nil, &TypeError{c.header, c.named}
+		return nil, &TypeError{c.header, named}
 	}
 	return found, err
 }

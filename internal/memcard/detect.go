@@ -9,6 +9,13 @@ import (
 	"scardgw/internal/carddata"
 )
 
+// TypeFinder is a [Bus] that cannot make the probes of detection for every chip,
+// and so recognises some cards itself.
+type TypeFinder interface {
+	// FoundType returns the type that PowerUp has recognised, or zero.
+	FoundType() Type
+}
+
 // HeaderError means that a memory chip is in the slot, but that its header does
 // not say how to drive it. Mostly the header has been overwritten.
 type HeaderError struct {

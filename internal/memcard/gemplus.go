@@ -26,7 +26,7 @@ type gemplusModel struct {
 }
 
 var gemplusModels = map[Type]gemplusModel{
-	GPM103: {acsType: 0x07},
+	GPM103: {acsType: typePhone},
 	GPM416: {0x08, 0x08, []span{{0x08, 0x0C}, {0x28, 0x34}}},
 	GPM896: {0x09, 0x0A, []span{{0x0A, 0x0E}, {0x36, 0x3C}, {0x5C, 0x70}}},
 }
@@ -61,7 +61,9 @@ func openGemplus(ctx context.Context, bus Bus, header [HeaderSize]byte, t Type) 
 		return &i2c{bus: bus, area: Gemplus, certainty: proven, measured: t.Size()}, nil
 	}
 	c := &gpm{gemplusModel: gemplusModels[t], bus: bus, bytes: t.Size()}
-	if carddata.IsPhoneCard(header[:]) { // its chip is much like a GPM103
+	// A phone card's chip is much like a GPM103, and the firmware's bit order is unknown.
+	_, isMirrored := carddata.MirroredPhoneCard(header[:])
+	if isMirrored || carddata.IsPhoneCard(header[:]) {
 		return readOnly{c}, nil
 	}
 	if header != NoHeader {

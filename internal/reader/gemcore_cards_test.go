@@ -333,3 +333,125 @@ func TestGemCoreSettingsAreCheckedAtTheStart(t *testing.T) {
 		require.ErrorContains(t, err, want)
 	}
 }
+
+func TestPhoneCardKeepsItsCreditUnderEveryTypeAndReading(t *testing.T) {
+	readings := gemcore.Readings()
+	readings["usual"] = gemcore.Config{}
+	for name, reading := range readings {
+		for _, named := range append([]string{"", "phonecard", "sle4432", "sle4418", "24c02"}, gemplusTypes...) {
+			phone := chip.NewPhone()
+			onGemCore(t, config.Reader{CardType: config.CardType(named)}, reading, phone, func(t *testing.T, r *rig) {
+				c := r.serve(1)
+				if named == "gpm103" {
+					require.Equal(t, "06006581", c.data("00D600090100"), name)
+				}
+				for _, apdu := range []string{"00D600090100", "00D6000C0100", "FFD00009020000", gpmCode} {
+					require.NotEqual(t, ok, c.data(apdu), "%s as %s under %s", apdu, named, name)
+				}
+				r.Inspect(func() { require.Equal(t, chip.NewPhone(), phone, "as %s under %s", named, name) })
+			})
+		}
+	}
+}
+
+func TestACSWritesOneByteOfACounter(t *testing.T) {
+	for _, reading := range []gemcore.Config{{}, {FirstBitHigh: true}} {
+		gpm := chip.NewGemplus(chip.GPM103)
+		copy(gpm.Memory[8:], []byte{0x00, 0x01, 0xFF, 0x01, 0x00})
+		onGemCore(t, config.Reader{CardType: "gpm103"}, reading, gpm, func(t *testing.T, r *rig) {
+			c := r.serve(1)
+			for _, step := range [][2]string{
+				{"FFA400000107", ok},
+				{"FFD0000A0201FE", "06006A81"}, {"FFD0000A0202FE", "06006A81"}, {"FFD0000A0203FE", "06006A81"},
+				{"FFD0000A0100", "06006700"}, {"FFD0000A03000000", "06006700"},
+				{"FFD0000A0200FE", ok},
+			} {
+				require.Equal(t, step[1], c.data(step[0]), step[0])
+			}
+			r.Inspect(func() {
+				require.Equal(t, 512+7*64+8, gpm.Units())
+				require.Equal(t, 1, gpm.Writes)
+			})
+		})
+	}
+}
+
+// acsCommands are those of the ACR38x's manual that change a card, by its type.
+var acsCommands = map[string][]string{
+	"01": {"FFD0001002AAAA"},
+	"02": {"FFD0001002AAAA", "FFD1001002AAAA"},
+	"03": {"FFD0001002AAAA", "FFD1001002AAAA", "FFD400000100", "FF20000003123456", "FF840000080102030405060708"},
+	"04": {"FFD0001002AAAA", "FFD1001002AAAA", "FF2000000400123456", "FF820000080102030405060708"},
+	"05": {"FF200000021234", "FFD0001002AAAA", "FFD1001001AA"},
+	"06": {"FF20000003123456", "FFD0001002AAAA", "FFD1001001AA", "FFD2000103A1B2C3"},
+	"07": {"FFD0000A0200C0", "FFD0000A0201C0", "FF2000000409123456", "FF8400000800A0010203040506"},
+	"08": {"FF200408021234", "FF2040280412345678", "FFD0001002AAAA", "FFD2000200", "FFD2000100"},
+	"09": {"FF20080A021234", "FF20003606123456789ABC", "FFD0001002AAAA", "FFD2001000", "FF0500000405B00101"},
+}
+
+func TestACSScriptChangesOnlyACardOfItsType(t *testing.T) {
+	types := map[string]string{
+		"gfm2k": "01", "24c16": "01", "sle4428": "05", "sle4442": "06", "gpm103": "07", "gpm416": "08", "gpm896": "09",
+		"gpm256": "", "gam144": "", "phonecard": "",
+	}
+	for name, own := range types {
+		onGemCore(t, config.Reader{CardType: config.CardType(name)}, gemcore.Config{}, nil, func(t *testing.T, r *rig) {
+			c := r.serve(1)
+			for number, script := range acsCommands {
+				inserted, eeprom := namedChip(name)
+				want := slices.Clone(eeprom.Memory)
+				r.swap(0, inserted)
+				c.line("CT_ATR")
+				if own != "" { // the other cards must do without this protection
+					c.data("FFA4000001" + number)
+				}
+				for _, apdu := range script {
+					require.Equal(t, "0600", c.data(apdu)[:4], "%s to %s", apdu, name)
+				}
+				switch {
+				case number != own:
+					r.Inspect(func() { require.Zero(t, eeprom.Writes, "type %s on %s", number, name) })
+				case own == "07":
+					want[0x0A] = 0xC0
+				case own < "07": // the gateway does not take ACS's Verify for 08 and 09
+					copy(want[0x10:], []byte{0xAA, 0xAA})
+				}
+				r.Inspect(func() { require.Equal(t, want, eeprom.Memory, "type %s on %s", number, name) })
+			}
+		})
+	}
+}
+
+func TestGemCoreDetectsAHealthCardOnI2C(t *testing.T) {
+	forEach(t, isGemCore, func(t *testing.T, r *rig) {
+		memory := chip.HealthCard(0x82)
+		eeprom := chip.NewI2C(slices.Clone(memory))
+		r.Insert(0, eeprom)
+		c := r.serve(1)
+		require.Equal(t, "060482131084", c.inTime(t, "CT_ATR"))
+		require.Equal(t, fmt.Sprintf("0680%X6282", memory[128:]), c.data("00B0008081"))
+		require.Equal(t, ok, c.data("00A4040006D27600000101"))
+		require.Equal(t, "060260819000", c.data("00B0000002"))
+		r.Inspect(func() { require.Zero(t, eeprom.Writes) })
+	})
+}
+
+func TestCopyOfAHealthCardOnALargeChipIsNotDetected(t *testing.T) {
+	for _, half := range []chip.HalfAddress{chip.KeepsAddress, chip.KeepsLowByte, chip.ClearsLowByte} {
+		large := chip.NewI2C(bytes.Repeat(chip.HealthCard(0x82), 32))
+		large.Half = half
+		onGemCore(t, config.Reader{}, gemcore.Config{}, large, func(t *testing.T, r *rig) {
+			require.Equal(t, "1503", r.serve(1).inTime(t, "CT_ATR"))
+		})
+	}
+}
+
+func TestBlankPartOfTheFirstPageDoesNotPassForTheSecond(t *testing.T) {
+	for reading, want := range map[gemcore.Config]string{{}: "0601FF9000", {IgnoresA1: true}: refused} {
+		memory := chip.Blank(512)
+		memory[0xF0] = 0
+		onGemCore(t, config.Reader{CardType: "gfm4k"}, reading, chip.NewI2C(memory), func(t *testing.T, r *rig) {
+			require.Equal(t, want, r.serve(1).data("00B0012001"))
+		})
+	}
+}

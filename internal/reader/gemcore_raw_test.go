@@ -137,3 +137,38 @@ func TestRejectedRawCommandIsNotTheCardsFirst(t *testing.T) {
 		require.Equal(t, "06006D00", c.data("FF440000"), "class FF must not pass for PTS")
 	})
 }
+
+func TestPersonalisationMode(t *testing.T) {
+	const personalise, standard = "FF0017000114", "FF0017000104"
+	writeIssuer := rawAPDU("1400D000040100")
+	for name, present := range map[config.CardType]string{"gpm416": rawAPDU("1400200408021234"), "gpm896": rawAPDU("140020040A021234")} {
+		for slot, define := range []string{"11 1714 12", "19 1F1401 1A"} {
+			inserted, eeprom := namedChip(string(name))
+			onGemCore(t, withRaw(name), gemcore.Config{}, nil, func(t *testing.T, r *rig) {
+				r.Insert(slot, inserted)
+				c, commands := r.serve(slot+1), r.gbpCommands()
+				expect := func(issuer byte, why string, apdus ...string) {
+					for _, apdu := range apdus {
+						require.Equal(t, ok, c.data(apdu), apdu)
+					}
+					r.Inspect(func() { require.Equal(t, issuer, eeprom.Memory[4], why) })
+				}
+				expect(1, "the mode has been left", personalise, standard, present, writeIssuer)
+				r.Inspect(func() { require.Contains(t, strings.Join(*commands, " "), define) })
+				expect(1, "", personalise, gpmCode)
+				require.Equal(t, "06006581", c.data("00D600040100"), "the gateway's own commands stay in standard mode")
+				c.line("CT_ATR")
+				expect(1, "a reset leaves the mode", present, writeIssuer)
+				expect(0, "", personalise, present, writeIssuer)
+				require.Equal(t, "06006A80", c.data("FF0017000107"))
+				require.Equal(t, "06006700", c.data("FF001700021401"))
+			})
+		}
+	}
+	for want, cfg := range map[string]config.Reader{"06006E00": {CardType: "gpm416"}, refused: withRaw("gpm103")} {
+		inserted, _ := namedChip(string(cfg.CardType))
+		onGemCore(t, cfg, gemcore.Config{}, inserted, func(t *testing.T, r *rig) {
+			require.Equal(t, want, r.serve(1).data(personalise))
+		})
+	}
+}

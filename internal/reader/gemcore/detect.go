@@ -1,6 +1,7 @@
 package gemcore
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +15,9 @@ import (
 
 // headerTime is for a power-up under one type and a read, by the slower transport.
 const headerTime = 450 * time.Millisecond
+
+// healthCardType is the chip of a German health card on I2C.
+const healthCardType memcard.Type = "24c02"
 
 // ParseType returns the memory card type with this name, if the firmware can drive it.
 func ParseType(name string) (memcard.Type, error) {
@@ -31,7 +35,7 @@ func (s *slot) startMemory(ctx context.Context) ([]byte, error) {
 		}
 		return nil, err
 	}
-	s.memory = &memoryCard{card: card, bus: b, ownType: b.poweredAs}
+	s.memory = &memoryCard{card: card, bus: b, rawType: b.poweredAs}
 	s.transmit = s.memory.transmit
 	return header, nil
 }
@@ -49,9 +53,9 @@ func (b *bus) PowerUp(ctx context.Context) (header, error) {
 		b.areas = []memcard.Area{area}
 		return b.readHeader(ctx, area)
 	case area != 0:
-		return b.findSLE(ctx, area)
+		return b.findCard(ctx, area)
 	}
-	return b.findSLE(ctx, memcard.TwoWire, memcard.ThreeWire)
+	return b.findCard(ctx, memcard.TwoWire, memcard.ThreeWire)
 }
 
 func (b *bus) readHeader(ctx context.Context, area memcard.Area) (header, error) {
@@ -68,24 +72,40 @@ func (b *bus) readHeader(ctx context.Context, area memcard.Area) (header, error)
 	return h, err
 }
 
-// findSLE reads the header in each area, until it names that area's bus.
+// findCard looks for a phone card, a health card, or an SLE in one of the areas.
 //
 // A 2-wire read may end with a pulse on RST, after which a phone card takes the
 // next clock pulse for a write. So the interpreter looks for a phone card first,
 // and an area is not read a second time unless something speaks for an SLE.
-func (b *bus) findSLE(ctx context.Context, areas ...memcard.Area) (header, error) {
+func (b *bus) findCard(ctx context.Context, areas ...memcard.Area) (header, error) {
 	b.areas = nil
+	b.found = ""
 	clockedOut, err := b.readHeader(ctx, memcard.Stream)
 	if endsSearch(err) {
 		return clockedOut, err
 	}
-	if err == nil {
-		b.areas = append(b.areas, memcard.Stream)
+	if err != nil { // no interpreter, so nothing says which chip is likelier
+		found, err := b.findSLE(ctx, memcard.NoHeader, areas)
+		if err == nil && len(b.areas) == 0 {
+			err = b.findHealthCard(ctx)
+		}
+		return found, err
 	}
+	b.areas = append(b.areas, memcard.Stream)
 	if carddata.IsPhoneCard(clockedOut[:]) {
 		return clockedOut, nil
 	}
-	isNoPhoneCard := err == nil && isSteady(clockedOut)
+	if clockedOut == memcard.NoHeader { // as from an I2C chip, which ignores a reset
+		if err := b.findHealthCard(ctx); err != nil || b.found != "" {
+			return clockedOut, err
+		}
+	}
+	return b.findSLE(ctx, clockedOut, areas)
+}
+
+// findSLE reads the header in each area, until it names that area's bus.
+func (b *bus) findSLE(ctx context.Context, clockedOut header, areas []memcard.Area) (header, error) {
+	isNoPhoneCard := slices.Contains(b.areas, memcard.Stream) && isSteady(clockedOut)
 	found := clockedOut
 	if namesBus(clockedOut, areas[len(areas)-1]) {
 		slices.Reverse(areas) // the likelier one first
@@ -119,6 +139,42 @@ func (b *bus) findSLE(ctx context.Context, areas ...memcard.Area) (header, error
 	}
 	return found, nil
 }
+
+// findHealthCard looks for the only I2C card whose contents give its size. The
+// firmware shows no acknowledgement and sends one address byte, so it cannot
+// measure the others.
+func (b *bus) findHealthCard(ctx context.Context) error {
+	if b.slot.CardType != "" || b.isOutOfTime() {
+		return nil
+	}
+	isHealthCard, err := b.holdsHealthCard(ctx)
+	if endsSearch(err) {
+		return err
+	}
+	if isHealthCard {
+		b.found = healthCardType
+		b.areas = []memcard.Area{healthCardType.Area()}
+	}
+	return nil
+}
+
+func (b *bus) holdsHealthCard(ctx context.Context) (bool, error) {
+	if err := b.powerUpAs(ctx, typeI2C); err != nil {
+		return false, err
+	}
+	head := make([]byte, carddata.DirectorySize)
+	if err := b.readPiece(ctx, readCommand(0, len(head)), head); err != nil || !carddata.IsHealthCard(head) {
+		return false, err
+	}
+	// A large chip with a copy of such a card takes this for half an address.
+	const at = memcard.HeaderSize
+	again := make([]byte, len(head)/2)
+	err := b.readPiece(ctx, readCommand(at, len(again)), again)
+	return err == nil && bytes.HasPrefix(head[at:], again), err
+}
+
+// FoundType implements [memcard.TypeFinder].
+func (b *bus) FoundType() memcard.Type { return b.found }
 
 // isOutOfTime reports whether a search must end, for a client to hear of it in time.
 func (b *bus) isOutOfTime() bool {

@@ -42,6 +42,8 @@ type bus struct {
 	areas []memcard.Area
 	// poweredAs is the type under which the card has its power.
 	poweredAs cardType
+	// found is the type that PowerUp has recognised by itself, if any.
+	found memcard.Type
 }
 
 var gemplusTypes = map[memcard.Type]cardType{

@@ -22,6 +22,8 @@ type window struct{ offset, n int }
 // pageStart takes in a header.
 var pageStart = window{0, 8}
 
+var pageHalves = [2]window{{0, memoryPiece}, {memoryPiece, memoryPiece}}
+
 func readCommand(addr, n int) [5]byte {
 	return [5]byte{0x00, insRead, byte(addr >> 8), byte(addr), byte(n)}
 }
@@ -29,7 +31,7 @@ func readCommand(addr, n int) [5]byte {
 // CheckReach implements [memcard.ReachChecker].
 func (b *bus) CheckReach(ctx context.Context, addr, n int) error {
 	for page := addr / pageSize; page*pageSize < addr+n; page++ {
-		_, err := b.provePage(ctx, page, pageStart, window{0, memoryPiece}, window{memoryPiece, memoryPiece})
+		_, err := b.provePage(ctx, page, pageStart, pageHalves[0], pageHalves[1])
 		if err != nil {
 			return err
 		}
@@ -37,18 +39,31 @@ func (b *bus) CheckReach(ctx context.Context, addr, n int) error {
 	return nil
 }
 
-// checkRead also lets a read pass if all that it compared is blank, as a new
-// I2C card is.
+// checkRead also lets a read pass if all that it compared is blank, and the first
+// page too, as on a new I2C card.
 func (b *bus) checkRead(ctx context.Context, command [5]byte) error {
 	if command[2] == a1Security {
 		return nil
 	}
-	isBlank, err := b.provePage(ctx, int(command[2]), pageStart, window{int(command[3]), int(command[4])})
-	if isBlank {
-		return nil
+	page := int(command[2])
+	isBlank, err := b.provePage(ctx, page, pageStart, window{int(command[3]), int(command[4])})
+	if !isBlank {
+		return err
 	}
-	return err
+	for _, half := range pageHalves {
+		data := make([]byte, half.n)
+		if err := b.readPiece(ctx, readCommand(half.offset, half.n), data); err != nil {
+			return err
+		}
+		if !isErased(data) {
+			_, err := b.provePage(ctx, page, half)
+			return err
+		}
+	}
+	return nil
 }
+
+func isErased(data []byte) bool { return bytes.Count(data, []byte{0xFF}) == len(data) }
 
 // provePage gives [memcard.ErrOutOfReach] unless every bit of the page's number
 // is proven, or is now by these windows. isBlank comes only with that error.
@@ -101,7 +116,7 @@ func (b *bus) comparePages(ctx context.Context, pages []int, bit int, windows []
 			if !bytes.Equal(upper, lower) {
 				return b.confirmDifference(ctx, readUpper, upper)
 			}
-			if bytes.Count(upper, []byte{0xFF}) != w.n {
+			if !isErased(upper) {
 				found = alike
 			}
 		}

@@ -19,8 +19,13 @@ var rawPrefix = []byte{0xFF, 0x00}
 var (
 	swWrongLength = []byte{0x67, 0x00}
 	swRefused     = []byte{0x69, 0x85}
+	swWrongData   = []byte{0x6A, 0x80}
 	swWrongP1P2   = []byte{0x6A, 0x86}
 )
+
+// typePersonalise is a GPM416 or GPM896 in personalisation mode. The vendor does
+// not say what that changes, so only raw commands run under it.
+const typePersonalise cardType = 0x14
 
 // transmitRaw sends one of the firmware's own card commands to this slot, once.
 // Any of its bytes, or of its reply, may be a code.
@@ -31,6 +36,8 @@ func (s *slot) transmitRaw(ctx context.Context, raw []byte) ([]byte, error) {
 	switch {
 	case err != nil:
 		return nil, err
+	case op == cmdType && apdu.P2 == 0:
+		return s.setRawType(ctx, args)
 	case apdu.P2 != 0, op != cmdOutput && op != cmdInput && op != cmdInterpret:
 		return slices.Clone(swWrongP1P2), nil
 	case len(args) < 5:
@@ -63,6 +70,24 @@ func (s *slot) transmitRaw(ctx context.Context, raw []byte) ([]byte, error) {
 	return s.rawResponse(ctx, op, r)
 }
 
+// setRawType takes a GPM416 or GPM896 into personalisation mode, or out of it.
+// Under any other type, the firmware's sequences could harm the card.
+func (s *slot) setRawType(ctx context.Context, args []byte) ([]byte, error) {
+	switch {
+	case len(args) != 1:
+		return slices.Clone(swWrongLength), nil
+	case gemplusTypes[s.CardType] != typeGPM416:
+		return slices.Clone(swRefused), nil
+	case cardType(args[0]) != typeGPM416 && cardType(args[0]) != typePersonalise:
+		return slices.Clone(swWrongData), nil
+	}
+	s.memory.rawType = cardType(args[0])
+	if err := s.memory.prepareForRaw(ctx, cmdType); err != nil {
+		return nil, fault.NotSent(err)
+	}
+	return slices.Clone(swOK), nil
+}
+
 func needsLongForm(op byte, args []byte) bool {
 	asksTooMuch := op == cmdOutput && (args[4] == 0 || args[4] > maxOutput)
 	return asksTooMuch || len(args) > maxInput || bytes.HasPrefix(args, longHeader)
@@ -82,9 +107,10 @@ func (s *slot) rawResponse(ctx context.Context, op byte, r reply) ([]byte, error
 
 // memoryCard is a memory card that raw commands may reach too.
 type memoryCard struct {
-	card    *memcard.Card
-	bus     *bus
-	ownType cardType
+	card *memcard.Card
+	bus  *bus
+	// rawType is the type for raw commands, other than the interpreter's.
+	rawType cardType
 	// wasRestarted says that a raw command has cycled the power, unknown to card.
 	wasRestarted bool
 	// wasOpened says that one has presented the right code, also unknown to card.
@@ -93,7 +119,7 @@ type memoryCard struct {
 
 // prepareForRaw has the card powered under the type that op needs.
 func (m *memoryCard) prepareForRaw(ctx context.Context, op byte) error {
-	t := m.ownType
+	t := m.rawType
 	if op == cmdInterpret {
 		t = typeInterpreter
 	}

@@ -21,7 +21,7 @@
 // a shorter block that is still valid. The driver picks the sequence bit that rules
 // this out, which is possible for all but a few commands.
 //
-// The driver does not use double speed, personalisation or the ROS commands.
+// The driver does not use double speed or the ROS commands.
 package gemcore
 
 import (

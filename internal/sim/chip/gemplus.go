@@ -35,7 +35,7 @@ var gemplusMaps = [...]struct {
 }
 
 const (
-	issuerBytes = 8 // locked on every model
+	issuerBytes = 8 // locked, except for personalisation
 	abacusAt    = 8 // five rows, in which a set bit is worth eight of the next row's
 	abacusEnd   = 13
 )
@@ -47,7 +47,8 @@ type Gemplus struct {
 	// Tries counts the tries ever spent, by right and wrong card codes alike.
 	Tries int
 
-	isVerified bool
+	isVerified      bool
+	isPersonalising bool
 }
 
 // NewGemplus returns a made-up card. Any card code is 12 34, and any counter
@@ -71,8 +72,14 @@ func NewGFM(size int) *I2C {
 	return c
 }
 
-// PowerOff makes the chip forget that its code was verified.
-func (c *Gemplus) PowerOff() { c.isVerified = false }
+// PowerOff makes the chip forget that its code was verified, and ends personalisation.
+func (c *Gemplus) PowerOff() {
+	c.isVerified = false
+	c.isPersonalising = false
+}
+
+// Personalise unlocks the issuer's bytes, which is a guess at what that mode does.
+func (c *Gemplus) Personalise() { c.isPersonalising = true }
 
 // SyncReset returns [Gemplus.Shown]. A GPM256 has its reset on another contact.
 func (c *Gemplus) SyncReset() []byte {
@@ -98,7 +105,8 @@ func (c *Gemplus) HasCode() bool { return gemplusMaps[c.Model].secrets != nil }
 func (c *Gemplus) HasCounter() bool { return c.Model == GPM103 || c.Model == GAM144 }
 
 func (c *Gemplus) isWritable(at int) bool {
-	return at >= issuerBytes && at < len(c.Memory) && (c.isVerified || !c.HasCode())
+	isLocked := at < issuerBytes && !c.isPersonalising
+	return !isLocked && at < len(c.Memory) && (c.isVerified || !c.HasCode())
 }
 
 // Write clears the bits that are clear in value, if the byte is not locked.

@@ -9,6 +9,8 @@ type Config struct {
 	IgnoresA1 bool
 	// RefusesA1 gives an error for any other A1 than 0 there.
 	RefusesA1 bool
+	// FirstBitHigh takes the first bit of a GPM or GAM card's byte as bit 7.
+	FirstBitHigh bool
 	// NoLongForms is the vendor's R1.00, and hands the header FFFFFFFF to the card
 	// like any other. R1.21 takes it for itself while a processor card is powered.
 	NoLongForms bool
@@ -34,6 +36,7 @@ func Readings() map[string]Config {
 	return map[string]Config{
 		"ignores-a1":           {IgnoresA1: true},
 		"refuses-a1":           {RefusesA1: true},
+		"first-bit-high":       {FirstBitHigh: true},
 		"no-long-forms":        {NoLongForms: true},
 		"long-forms-while-off": {LongFormsWhileOff: true},
 		"no-interpreter":       {NoInterpreter: true},

@@ -1,6 +1,7 @@
 package gemcore
 
 import (
+	"math/bits"
 	"slices"
 	"time"
 
@@ -19,32 +20,31 @@ var gemplusTypes = map[chip.GemplusModel]byte{
 }
 
 // gemplusCommand runs a command under a GPM or GAM type. A phone card passes for
-// a GPM103 or GAM144, and any other card leaves the line high.
+// any that has its reset on RST, and any other card leaves the line high.
 func (s *slot) gemplusCommand(tpdu []byte, wanted int) []byte {
 	ins, a1, at, data := tpdu[1], int(tpdu[2]), int(tpdu[3]), tpdu[5:]
 	c, ok := s.card.(*chip.Gemplus)
-	if phone, isPhone := s.card.(*chip.Phone); isPhone {
-		c, ok = &chip.Gemplus{EEPROM: phone.EEPROM, Model: chip.GPM103}, true
-		if s.cardType == typeGAM144 {
-			c.Model = chip.GAM144
-		}
+	switch phone, isPhone := s.card.(*chip.Phone); {
+	case isPhone && s.cardType != typeGPM256:
+		c = &chip.Gemplus{EEPROM: phone.EEPROM, Model: chip.GPM103}
 		defer func() { phone.EEPROM = c.EEPROM }()
-	}
-	if !ok || gemplusTypes[c.Model] != s.cardType {
+	case ok && c.HasCode() && s.cardType == typePersonalise:
+		c.Personalise()
+	case !ok || gemplusTypes[c.Model] != s.cardType:
 		return append(chip.Blank(wanted), swOK...)
 	}
 	s.busyTime.talking += time.Duration(wanted)*clockOutTime + time.Duration(len(data))*programTime
 	namesCounter := c.HasCounter() && a1 == 5 && at == 8 && tpdu[4] == 2
 	switch {
 	case ins == insRead && a1 == 0 && wanted > 0:
-		return append(append(c.Shown(), chip.Blank(2*256)...)[at:][:wanted], swOK...)
+		return append(append(s.inBitOrder(c.Shown()), chip.Blank(2*256)...)[at:][:wanted], swOK...)
 	case ins == insWrite && a1 == 0 && wanted == 0:
-		for i, b := range data {
+		for i, b := range s.inBitOrder(data) {
 			c.Write(at+i, b)
 		}
 		return swOK
 	case ins == insCheckCode && c.HasCode():
-		return okOr(swWrongCode, c.Present(at, data))
+		return okOr(swWrongCode, c.Present(at, s.inBitOrder(data)))
 	case ins == insErase && c.HasCode():
 		for word := range a1 {
 			c.EraseWord(at + 2*word)
@@ -56,6 +56,17 @@ func (s *slot) gemplusCommand(tpdu []byte, wanted int) []byte {
 		return okOr(swNotWritten, c.LowerUnits(int(data[0])<<8|int(data[1])))
 	}
 	return swBadCommand
+}
+
+// inBitOrder converts between the card's bytes and the firmware's.
+func (s *slot) inBitOrder(data []byte) []byte {
+	converted := slices.Clone(data)
+	if s.cfg.FirstBitHigh {
+		for i, b := range data {
+			converted[i] = bits.Reverse8(b)
+		}
+	}
+	return converted
 }
 
 func okOr(failure []byte, succeeded bool) []byte {

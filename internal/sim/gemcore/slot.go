@@ -30,6 +30,7 @@ const (
 	typeSLE4428     = 0x08
 	typeSLE4442     = 0x09
 	typeGAM144      = 0x10
+	typePersonalise = 0x14 // a GPM416 or GPM896
 
 	maxInput    = 248 // data bytes in one ISO Input
 	maxOutput   = 252 // data bytes that one ISO Output is sure to return
@@ -38,7 +39,9 @@ const (
 	maxResponse = 258
 )
 
-var cardTypes = []byte{typeInterpreter, typeProcessor, typeGPM256, typeGPM416, typeGFM, typeGPM103, typeSLE4428, typeSLE4442, typeGAM144}
+var cardTypes = []byte{
+	typeInterpreter, typeProcessor, typeGPM256, typeGPM416, typeGFM, typeGPM103, typeSLE4428, typeSLE4442, typeGAM144, typePersonalise,
+}
 
 // longHeader stands in place of a header, to move the second part of long data.
 var longHeader = []byte{0xFF, 0xFF, 0xFF, 0xFF}
