@@ -1,5 +1,7 @@
 package iso7816
 
+import "bytes"
+
 // classReader marks a command for the reader and not for the card (PC/SC part 3).
 const classReader = 0xFF
 
@@ -23,7 +25,7 @@ func CarriesCode(apdu []byte) bool {
 		return true
 	}
 	if cla != classReader {
-		return cla == 0x00 && ins == 0xD6 && reachesSLE4428Code(apdu)
+		return carriesKey(apdu) || (cla == 0x00 && ins == 0xD6 && reachesSLE4428Code(apdu))
 	}
 	switch ins {
 	case 0x00, 0x70, // raw commands of GemCore and ACS, and of HID
@@ -35,6 +37,43 @@ func CarriesCode(apdu []byte) bool {
 		return reachesSLE4428Code(apdu)
 	}
 	return false
+}
+
+// carriesKey covers the commands of OpenPGP, PIV, GlobalPlatform and SIM cards.
+func carriesKey(apdu []byte) bool {
+	isProprietary := apdu[0]&0x80 != 0
+	tag := int(apdu[2])<<8 | int(apdu[3])
+	switch apdu[1] {
+	case 0x86, 0x87, // GENERAL AUTHENTICATE returns what PIV deciphers or agrees on
+		0x88, 0x89, // a SIM's AUTHENTICATE returns its session keys
+		0xD8,       // GlobalPlatform's PUT KEY
+		0xDB,       // PUT DATA imports keys, and a chain's later parts do not say which
+		0xFE, 0xFF: // Yubico's PIV imports a key, and sets the management key
+		return true
+	case 0xE2, 0xE6: // GlobalPlatform's STORE DATA, and INSTALL with an applet's first PIN
+		return isProprietary
+	case 0x2A, 0x2B: // PERFORM SECURITY OPERATION, with a plain value going in or out
+		const plainValue = 0x80
+		isHash := apdu[2] == 0x90
+		return apdu[2] == plainValue || (apdu[3] == plainValue && !isHash)
+	case 0xDA: // PUT DATA
+		return !isPublicObject(tag)
+	case 0xCA: // GET DATA of OpenPGP's private objects, which need a PIN
+		return tag == 0x0103 || tag == 0x0104
+	case 0xCB: // GET DATA of PIV's printed information, where Yubico keeps the management key, or its pairing code
+		return bytes.Contains(apdu, []byte{0x5F, 0xC1, 0x09}) || bytes.Contains(apdu, []byte{0x5F, 0xC1, 0x23})
+	}
+	return false
+}
+
+// isPublicObject lists the data objects that are known to hold no secret. Among
+// the others are OpenPGP's resetting code (D3) and keys (D1, D2, D5 and F4).
+func isPublicObject(tag int) bool {
+	switch tag {
+	case 0x5B, 0x5E, 0x5F2D, 0x5F35, 0x5F50, 0x7F21: // name, login, language, sex, URL, certificate
+		return true
+	}
+	return tag >= 0xC1 && tag <= 0xD0 // OpenPGP's algorithms, PIN status, fingerprints and dates
 }
 
 func reachesSLE4428Code(apdu []byte) bool {
