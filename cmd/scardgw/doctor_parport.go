@@ -34,7 +34,7 @@ func parportAdvice(err error) string {
 	case errors.Is(err, parport.ErrClaimed):
 		return "unload the printer driver with 'sudo modprobe -r lp', and stop any program that has the port, such as a running gateway"
 	case errors.Is(err, engine.ErrNoATR):
-		return "this reader takes only memory cards; check the card's way round, the reader's 5 V supply and its wiring"
+		return "this reader takes only memory cards; check the card's way round, the reader's 5 V supply and its wiring, and whether its socket needs --card-switch closes"
 	}
 	return "check that the port is enabled, and read the kernel's log"
 }

@@ -15,14 +15,14 @@ import (
 	simport "scardgw/internal/sim/parport"
 )
 
-var parportDriver = driver{takes: []setting{cardType}, prepare: prepareParport}
+var parportDriver = driver{takes: []setting{cardType, cardSwitch}, prepare: prepareParport}
 
 func prepareParport(_ *Pool, cfg config.Reader) (Open, error) {
 	named, err := memcard.ParseType(string(cfg.CardType), parport.Areas...)
 	if err != nil {
 		return nil, err
 	}
-	opts := parport.Options{Name: cfg.Argument, CardType: named}
+	opts := parport.Options{Name: cfg.Argument, CardType: named, CardClosesSwitch: cfg.CardSwitch == config.SwitchCloses}
 	switch device, cardName, _ := strings.Cut(cfg.Argument, ":"); {
 	case strings.EqualFold(device, "sim"):
 		return prepareSimParport(cardName, opts)
@@ -44,7 +44,7 @@ func prepareSimParport(cardName string, opts parport.Options) (Open, error) {
 	if err != nil {
 		return nil, err
 	}
-	circuit := simport.New(simport.Config{})
+	circuit := simport.New(simport.Config{CardClosesSwitch: opts.CardClosesSwitch})
 	circuit.Insert(0, c)
 	opts.Name = "the simulator"
 	return func(context.Context) (engine.Reader, error) { return parport.Open(circuit, opts) }, nil

@@ -19,7 +19,7 @@ import (
 func init() {
 	attach := func(cfg simport.Config, busy bool) func(*testing.T) hardware {
 		return func(*testing.T) hardware {
-			h := &parportHardware{Reader: simport.New(cfg)}
+			h := &parportHardware{Reader: simport.New(cfg), sharesInterrupt: cfg.CardClosesSwitch}
 			if busy {
 				h.disturb(1)
 			}
@@ -30,18 +30,30 @@ func init() {
 	kinds = append(kinds,
 		kind{name: "parallel port", cfg: cfg, attach: attach(simport.Config{}, false), takesMemory: true},
 		kind{name: "parallel port, busy system", cfg: cfg, attach: attach(simport.Config{Interrupt: true}, true), takesMemory: true},
+		kind{
+			name: "parallel port, other switch, shared interrupt", cfg: config.Reader{Driver: "parport", CardSwitch: config.SwitchCloses},
+			attach: attach(simport.Config{Interrupt: true, CardClosesSwitch: true}, false), takesMemory: true,
+		},
 	)
 }
 
 type parportHardware struct {
 	*simport.Reader
-	rng *rand.Rand // nil on a quiet system
+	rng             *rand.Rand // nil on a quiet system
+	sharesInterrupt bool
+}
+
+func (h *parportHardware) Interrupts() (int, error) {
+	if h.sharesInterrupt {
+		h.ForeignInterrupt()
+	}
+	return h.Reader.Interrupts()
 }
 
 func (h *parportHardware) prepare(cfg config.Reader) (reader.Open, error) {
 	named, err := memcard.ParseType(string(cfg.CardType), parport.Areas...)
 	return func(context.Context) (engine.Reader, error) {
-		return parport.Open(h.Reader, parport.Options{CardType: named, Wait: h.wait})
+		return parport.Open(h, parport.Options{CardType: named, CardClosesSwitch: cfg.CardSwitch == config.SwitchCloses, Wait: h.wait})
 	}, err
 }
 
@@ -71,7 +83,7 @@ func TestPrepareParport(t *testing.T) {
 		require.ErrorContains(t, err, want)
 	}
 
-	open, err := new(reader.Pool).Prepare(config.Reader{Driver: "parport", Argument: "SIM:Phonecard", CardType: "phonecard"})
+	open, err := new(reader.Pool).Prepare(config.Reader{Driver: "parport", Argument: "SIM:Phonecard", CardType: "phonecard", CardSwitch: config.SwitchCloses})
 	require.NoError(t, err)
 	slot, err := open(t.Context())
 	require.NoError(t, err)

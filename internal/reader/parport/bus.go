@@ -25,7 +25,8 @@ var errNoPowerSwitch = fmt.Errorf("%w: the card's code is still verified after a
 type bus struct {
 	contacts
 	header [memcard.HeaderSize]byte
-	// presentedIn is where this card was last given a code, or 0.
+	// presentedIn is where this card was last given a code, or 0. An interrupt does
+	// not clear it, as it may be another device's.
 	presentedIn memcard.Area
 }
 
@@ -38,7 +39,11 @@ func (b *bus) PowerUp(ctx context.Context) ([memcard.HeaderSize]byte, error) {
 	b.setBit(controlPowerOff, false)
 	b.setIO(high)
 	time.Sleep(powerUpTime)
+	previous := b.header
 	b.reset(b.header[:])
+	if b.err == nil && b.header != previous {
+		b.presentedIn = 0 // the card was swapped unseen
+	}
 	if err := b.checkCodeForgotten(ctx); err != nil {
 		return b.header, err
 	}

@@ -16,8 +16,8 @@ type Port interface {
 	SetControl(value byte) error
 	// Status reads the status register: pins 10 and 11, among others.
 	Status() (byte, error)
-	// Interrupts returns how often pin 10 has risen since the last call. It is
-	// always 0 on a port without an interrupt.
+	// Interrupts counts those since the last call: one for each rise of pin 10, and
+	// those of any device that shares the line. A port without an interrupt gives 0.
 	Interrupts() (int, error)
 }
 
@@ -29,13 +29,15 @@ const (
 	controlIOLow    = 0x08
 	allOff          = controlPowerOff | controlCLKLow | controlIOLow
 
-	statusCardIn = 0x40
-	statusIOHigh = 0x80
+	statusSwitchOpen = 0x40
+	statusIOHigh     = 0x80
 )
 
 const (
 	phase     = 25 * time.Microsecond // of a 20 kHz clock
 	halfPhase = phase / 2
+	// quickestSwap is the least time for which a hand leaves the slot empty.
+	quickestSwap = 200 * time.Millisecond
 	// maxUnwatched is the longest that the switch may go unseen while the card in
 	// it still counts as the same.
 	maxUnwatched = time.Second
@@ -61,13 +63,17 @@ const (
 type contacts struct {
 	port Port
 	wait func(time.Duration)
-	err  error
+	// cardInStatus is what statusSwitchOpen reads with a card in.
+	cardInStatus byte
+	err          error
 
 	control  byte
 	lastEdge time.Time
 	lastLook time.Time // at the switch
 	present  bool
 	changed  bool // a card may have gone in or out since this was cleared
+	// mayShareInterrupt says that an interrupt has come while the switch seemed still.
+	mayShareInterrupt bool
 	// awaitsCLK says that RST has risen and CLK has not. A failure now would lower
 	// RST, and so arm a write on a phone card.
 	awaitsCLK bool
@@ -153,27 +159,50 @@ func (c *contacts) look() level {
 	now := time.Now()
 	// A suspend stops the monotonic clock, but not the wall clock.
 	unwatched := max(now.Sub(c.lastLook), now.Round(0).Sub(c.lastLook.Round(0)))
-	c.lastLook, c.present = now, status&statusCardIn != 0
+	c.lastLook = now
+	c.present = status&statusSwitchOpen == c.cardInStatus
 	switch {
 	case !c.present:
 		c.changed = true
 		c.fail(errPulledOut)
-	case c.powered() && unwatched > maxUnwatched:
-		c.changed = true
-		c.fail(errMaybeNew)
+	case !c.powered(), unwatched < quickestSwap:
+	case unwatched > maxUnwatched, c.wasInterrupted():
+		c.noteSwap()
 	}
 	return status&statusIOHigh != 0
 }
 
-// countInsertions fails if the port has counted one since the last call.
-func (c *contacts) countInsertions() {
-	switch n, err := c.port.Interrupts(); {
-	case err != nil:
-		c.fail(fault.Unreachable(err))
-	case n > 0:
-		c.changed = true
-		c.fail(errMaybeNew)
+// lookAfterPause is look for contacts that have been at rest. An interrupt that
+// the switch does not explain is either a very brief swap or another device's. The
+// first counts as a swap. Later ones count only in look, where a hand had the time.
+func (c *contacts) lookAfterPause() {
+	wasPresent := c.present
+	c.look()
+	if !c.wasInterrupted() || c.present != wasPresent || c.mayShareInterrupt {
+		return
 	}
+	c.mayShareInterrupt = true
+	c.noteSwap()
+}
+
+// endWaveform forgets the interrupts that came during one. Each of its pulses has
+// looked at the switch, so they are another device's, or its edges have leaked.
+func (c *contacts) endWaveform() {
+	if c.wasInterrupted() && !c.changed {
+		c.mayShareInterrupt = true
+	}
+}
+
+// wasInterrupted reports whether the port has had an interrupt since the last call.
+func (c *contacts) wasInterrupted() bool {
+	n, err := c.port.Interrupts()
+	c.fail(fault.Unreachable(err))
+	return n > 0
+}
+
+func (c *contacts) noteSwap() {
+	c.changed = true
+	c.fail(errMaybeNew)
 }
 
 // rise ends a low phase of CLK, with I/O set to out from its middle on. It

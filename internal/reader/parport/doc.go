@@ -23,8 +23,11 @@
 // # Swaps
 //
 // The switch does not latch. The driver looks at it with every clock pulse but the
-// first under RST, and every 50 ms while a powered card is idle. Its pin is also the
-// port's interrupt line, so a port that has an interrupt counts even a briefer swap.
-// A powered card that has gone unwatched for a second, as in a suspend, counts as
-// swapped.
+// first under RST, and every 50 ms while a powered card is idle. A powered card
+// that has gone unwatched for a second, as in a suspend, counts as swapped.
+//
+// The switch's pin also raises the port's interrupt, which shows a swap within a
+// shorter gap. But Linux counts the interrupts of every device on a shared line, as
+// PCI cards have. So once an interrupt has come unexplained, the later ones count
+// only in a gap that was long enough for a hand.
 package parport

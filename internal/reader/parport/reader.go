@@ -11,8 +11,8 @@ import (
 	"scardgw/internal/memcard"
 )
 
-// watchInterval is a quarter of the time that the quickest hand needs for a swap.
-const watchInterval = 50 * time.Millisecond
+// watchInterval is how often the switch is looked at while a powered card is idle.
+const watchInterval = quickestSwap / 4
 
 // Options are the operator's choices, and a seam for tests.
 type Options struct {
@@ -20,6 +20,8 @@ type Options struct {
 	Name string
 	// CardType is zero to have the card detected.
 	CardType memcard.Type
+	// CardClosesSwitch is for a socket whose switch works the other way than the article's.
+	CardClosesSwitch bool
 	// Wait, if set, stands in for spinning between edges.
 	Wait func(time.Duration)
 }
@@ -42,6 +44,9 @@ func Open(port Port, opts Options) (engine.Reader, error) {
 	if opts.Wait == nil {
 		r.bus.wait = spin
 	}
+	if !opts.CardClosesSwitch {
+		r.bus.cardInStatus = statusSwitchOpen
+	}
 	r.card = memcard.NewTyped(&r.bus, opts.CardType)
 	// A port that has just been claimed powers the card.
 	if err := r.bus.write(allOff); err != nil {
@@ -61,9 +66,8 @@ func (r *reader) begin() error {
 	if err := b.resume(); err != nil {
 		return err
 	}
-	b.look()
-	b.countInsertions()
-	if b.changed {
+	b.lookAfterPause()
+	if !b.present {
 		b.presentedIn = 0
 	}
 	return b.resume()
@@ -83,12 +87,6 @@ func (r *reader) end() {
 func (r *reader) watch() {
 	_ = r.begin() // the next call gets the same failure
 	r.end()
-}
-
-// dropInterrupts follows a waveform. Its edges may have leaked into the switch's
-// wire, and each of its pulses has looked at the switch anyway.
-func (r *reader) dropInterrupts() {
-	_, _ = r.bus.port.Interrupts() // the next begin finds a failed port too
 }
 
 func (r *reader) Status(context.Context) (engine.Presence, error) {
@@ -113,7 +111,7 @@ func (r *reader) Reset(ctx context.Context, _ time.Time) ([]byte, error) {
 	if !r.bus.present {
 		return nil, fault.ErrNoCard
 	}
-	defer r.dropInterrupts()
+	defer r.bus.endWaveform()
 	r.bus.changed = false
 	return r.card.Reset(ctx)
 }
@@ -129,7 +127,7 @@ func (r *reader) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	case !r.bus.powered():
 		return nil, fault.NotSent(errMaybeNew)
 	}
-	defer r.dropInterrupts()
+	defer r.bus.endWaveform()
 	return r.card.Transmit(ctx, apdu)
 }
 

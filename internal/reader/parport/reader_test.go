@@ -127,11 +127,16 @@ func (r *rig) swap(out time.Duration, next sim.Card) {
 
 func TestSwapWhileIdle(t *testing.T) {
 	for _, c := range []struct {
-		interrupt bool
-		out       time.Duration
-	}{{false, 51 * time.Millisecond}, {true, 0}} {
+		simport.Config
+		out time.Duration
+	}{
+		{simport.Config{}, 51 * time.Millisecond},
+		{simport.Config{Interrupt: true}, 0},
+		{simport.Config{CardClosesSwitch: true}, 51 * time.Millisecond},
+		{simport.Config{CardClosesSwitch: true, Interrupt: true}, 0},
+	} {
 		run(t, fmt.Sprint(c), func(t *testing.T) {
-			r := newRig(t, named("24c16"), setup{Config: simport.Config{Interrupt: c.interrupt}})
+			r := newRig(t, named("24c16"), setup{Config: c.Config})
 			r.reset()
 			time.Sleep(time.Minute)
 			require.Equal(t, engine.SameCard, r.presence())
@@ -144,6 +149,46 @@ func TestSwapWhileIdle(t *testing.T) {
 			r.runSession("24c16")
 		})
 	}
+}
+
+func TestSharedInterruptLine(t *testing.T) {
+	run(t, "a rare interrupt costs one session at most", func(t *testing.T) {
+		r := newRig(t, named("24c16"), setup{Config: simport.Config{Interrupt: true}})
+		r.reset()
+		r.port.ForeignInterrupt()
+		require.Equal(t, engine.NewCard, r.presence())
+		r.reset()
+		for range 10 {
+			r.port.ForeignInterrupt()
+			time.Sleep(time.Second)
+			r.port.ForeignInterrupt()
+			r.expect(write, "9000")
+		}
+		require.NoError(t, r.slot.PowerOff(r.Context()))
+		r.port.ForeignInterrupt()
+		time.Sleep(time.Second)
+		require.Equal(t, engine.SameCard, r.presence())
+	})
+	run(t, "a swap during a stall still shows", func(t *testing.T) {
+		r, next := newRig(t, named("24c16"), setup{Config: simport.Config{Interrupt: true}}), named("24c16")
+		r.presence()
+		r.port.ForeignInterrupt()
+		r.reset()
+		r.port.stall.Store(int64(500 * time.Millisecond))
+		time.AfterFunc(100*time.Millisecond, func() { r.swap(200*time.Millisecond, next) })
+		_, err := r.try(write)
+		require.ErrorIs(t, err, engine.ErrNotSent)
+		require.Zero(t, eepromOf(next).Writes)
+	})
+	run(t, "a card that stays open is still refused", func(t *testing.T) {
+		r := newRig(t, named("sle4442"), setup{Config: simport.Config{NoPowerSwitch: true, Interrupt: true}})
+		r.reset()
+		r.expect(verify4442, "9000")
+		time.Sleep(time.Second)
+		r.port.ForeignInterrupt()
+		_, err := r.tryReset()
+		require.ErrorContains(t, err, "power transistor")
+	})
 }
 
 func TestSwapAtAnyTimeInACommand(t *testing.T) {

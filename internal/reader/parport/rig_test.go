@@ -29,6 +29,8 @@ type busyPort struct {
 	calls atomic.Int64
 	// misreadIn, if positive, counts down to a look that gets I/O wrong.
 	misreadIn atomic.Int64
+	// stall holds up the next look.
+	stall atomic.Int64
 }
 
 func (p *busyPort) maybePause() {
@@ -46,6 +48,7 @@ func (p *busyPort) SetControl(value byte) error {
 
 func (p *busyPort) Status() (byte, error) {
 	p.maybePause()
+	time.Sleep(time.Duration(p.stall.Swap(0)))
 	status, err := p.Reader.Status()
 	if p.misreadIn.Add(-1) == 0 {
 		status ^= 0x80
@@ -76,7 +79,7 @@ func newRig(t *testing.T, card sim.Card, s setup) *rig {
 	r := &rig{T: t, port: &busyPort{Reader: simport.New(s.Config)}}
 	r.port.Insert(0, card)
 	var err error
-	r.slot, err = parport.Open(r.port, parport.Options{CardType: s.cardType, Wait: time.Sleep})
+	r.slot, err = parport.Open(r.port, parport.Options{CardType: s.cardType, CardClosesSwitch: s.CardClosesSwitch, Wait: time.Sleep})
 	require.NoError(t, err)
 	t.Cleanup(func() {
 		require.NoError(t, r.slot.Close())

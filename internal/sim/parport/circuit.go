@@ -21,6 +21,8 @@ type Config struct {
 	NoPowerSwitch bool
 	// Interrupt gives the port an interrupt line.
 	Interrupt bool
+	// CardClosesSwitch is a socket whose switch works the other way.
+	CardClosesSwitch bool
 }
 
 // signals are the levels that the circuit gives the card's contacts. True is high,
@@ -71,13 +73,19 @@ func (r *Reader) Insert(_ int, card sim.Card) {
 	defer r.mu.Unlock()
 	r.cutPower()
 	r.card = card
-	if card != nil && r.cfg.Interrupt {
+	if r.isSwitchOpen() && r.cfg.Interrupt {
 		r.interrupts++
 	}
 	if r.hasPower() {
 		r.chip = newDevice(card)
 	}
 }
+
+// isSwitchOpen reports whether pin 10 is left to its pull-up.
+func (r *Reader) isSwitchOpen() bool { return (r.card != nil) != r.cfg.CardClosesSwitch }
+
+// ForeignInterrupt is one of another device on the same line.
+func (r *Reader) ForeignInterrupt() { r.Inspect(func() { r.interrupts++ }) }
 
 // Inspect runs f while the card stands still.
 func (r *Reader) Inspect(f func()) {
@@ -180,7 +188,7 @@ func (r *Reader) Status() (byte, error) {
 		pulls = r.wasPulling
 	}
 	status := byte(0x3F) // the pins that nothing is connected to
-	if pin10 := r.card != nil; pin10 {
+	if r.isSwitchOpen() {
 		status |= 0x40
 	}
 	// I/O passes an inverter to pin 11, which the port inverts again.
@@ -190,7 +198,7 @@ func (r *Reader) Status() (byte, error) {
 	return status, nil
 }
 
-// Interrupts returns how often pin 10 has risen since the last call.
+// Interrupts returns their number since the last call.
 func (r *Reader) Interrupts() (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
