@@ -13,7 +13,7 @@ import (
 
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/chip"
-	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/testutil/sim/pcscd"
 	"scardgw/internal/testutil/usbreader"
 )
 

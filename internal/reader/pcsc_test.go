@@ -14,7 +14,7 @@ import (
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/reader/pcsc/socket"
 	"scardgw/internal/sim"
-	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/testutil/sim/pcscd"
 	"scardgw/internal/testutil/usbreader"
 )
 

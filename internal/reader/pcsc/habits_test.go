@@ -12,8 +12,8 @@ import (
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
-	"scardgw/internal/sim/pcscd"
 	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/sim/pcscd"
 )
 
 // These tests are about Windows' habits, as package pcscd models them.

@@ -21,8 +21,8 @@ import (
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
-	"scardgw/internal/sim/pcscd"
 	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/sim/pcscd"
 	"scardgw/internal/testutil/usbreader"
 	"scardgw/internal/trace"
 )

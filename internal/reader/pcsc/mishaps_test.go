@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/sim/card"
-	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/testutil/sim/pcscd"
 	"scardgw/scard"
 )
 

@@ -11,7 +11,7 @@ import (
 	"scardgw/internal/fault"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
-	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/testutil/sim/pcscd"
 )
 
 func TestChoiceOfReader(t *testing.T) {

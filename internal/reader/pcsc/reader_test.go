@@ -16,8 +16,8 @@ import (
 	"scardgw/internal/fault"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
-	"scardgw/internal/sim/pcscd"
 	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/sim/pcscd"
 	"scardgw/internal/trace"
 )
 

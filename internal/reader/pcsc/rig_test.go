@@ -18,8 +18,8 @@ import (
 	"scardgw/internal/reader/pcsc/socket"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
-	"scardgw/internal/sim/pcscd"
 	"scardgw/internal/testutil/hextest"
+	"scardgw/internal/testutil/sim/pcscd"
 	"scardgw/scard"
 )
 

@@ -19,7 +19,7 @@ import (
 	"scardgw/internal/fault"
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/sim/card"
-	"scardgw/internal/sim/pcscd"
+	"scardgw/internal/testutil/sim/pcscd"
 )
 
 // The sizes are those of pcsc-lite's C structures.
