@@ -68,19 +68,25 @@ func (f *dumpFlags) run(cmd *cobra.Command) error {
 		fetch = f.readFile
 	}
 	saved, err := fetch(cmd)
-	if err != nil {
+	memory := saved.Memory
+	if memory == nil {
 		return err
 	}
-	memory := saved.Memory
-	report, failure := dump.Decode(memory)
+	report, damage := dump.Decode(memory)
+	failure := cmp.Or(err, damage)
 	if f.from != "" {
 		failure = cmp.Or(failure, dump.CheckWhole(memory))
 		if failure != nil {
 			failure = badInput(fmt.Errorf("%s: %w", f.from, failure))
 		}
 	}
-	// A card with damaged contents is worth saving. A damaged file may be misread.
-	if f.out != "" && (f.from == "" || failure == nil) {
+	// A card with damaged contents is worth saving. A damaged file may be misread,
+	// and a part of a card could later pass for a smaller card.
+	switch {
+	case f.out == "":
+	case err != nil:
+		failure = fmt.Errorf("%w\n%s was not written", failure, f.out)
+	case f.from == "" || failure == nil:
 		failure = errors.Join(failure, dump.Save(f.out, memory))
 	}
 	if !f.json {

@@ -1,9 +1,13 @@
 package main
 
 import (
+	"context"
+	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -12,9 +16,13 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"scardgw/engine"
+	"scardgw/internal/reader/gemcore"
+	"scardgw/internal/server"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chip"
+	simcore "scardgw/internal/sim/gemcore"
 )
 
 // runDump runs the command with these arguments. stderr may be nil.
@@ -35,6 +43,52 @@ func newDumpRig(t *testing.T, c sim.Card) *clientRig {
 	r := newClientRig(t, card.Config{})
 	r.line.Insert(0, c)
 	return r
+}
+
+// serveGemCore returns the address of a gateway on one reading of that firmware.
+func serveGemCore(t *testing.T, reading simcore.Config, opts gemcore.SlotOptions, c sim.Card) string {
+	line := sim.NewLine(simcore.New(reading), sim.Options{SkipSilence: true})
+	line.Insert(0, c)
+	e := engine.New(engine.Config{Open: func(ctx context.Context) (engine.Reader, error) {
+		port, err := line.Open()
+		if err != nil {
+			return nil, err
+		}
+		reader, err := gemcore.Open(ctx, port, gemcore.Options{})
+		if err != nil {
+			return nil, err
+		}
+		slot, err := reader.SlotWith(0, opts)
+		return rigReader{slot, port}, err
+	}})
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	served := make(chan error)
+	go func() {
+		served <- server.New(server.Config{Engine: e, Listeners: []net.Listener{listener}}).Serve(t.Context())
+	}()
+	t.Cleanup(func() { require.NoError(t, errors.Join(<-served, e.Close())) })
+	return listener.Addr().String()
+}
+
+func TestDumpShowsWhatTheReaderReaches(t *testing.T) {
+	for _, reading := range []simcore.Config{{IgnoresA1: true}, {RefusesA1: true}} {
+		for _, c := range []struct {
+			opts gemcore.SlotOptions
+			card sim.Card
+			want []byte
+		}{
+			{gemcore.SlotOptions{}, chip.NewSLE4428(), chip.NewSLE4428().Memory[:256]},
+			{gemcore.SlotOptions{CardType: "gfm4k"}, chip.NewGFM(512), chip.Pattern(256)},
+		} {
+			path := filepath.Join(t.TempDir(), "card.bin")
+			got := runDump(t, "", nil, "--addr", serveGemCore(t, reading, c.opts, c.card), "--out", path)
+			require.Contains(t, got.stdout, hex.Dump(c.want)+"\n")
+			require.Contains(t, got.stderr, "only the first 256 bytes were read, and the card goes on: at offset 0x100")
+			require.Equal(t, exitStatus, got.code)
+			require.NoFileExists(t, path)
+		}
+	}
 }
 
 func TestDumpSavesEachCardWhole(t *testing.T) {

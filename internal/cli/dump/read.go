@@ -21,9 +21,12 @@ const (
 	maxSize = 65536
 	// chunk is what one command reads: under two seconds at 9600 bps.
 	chunk = 1024
+	// page is what one address byte reaches. Some readers refuse what lies beyond.
+	page = 256
 
 	swOK            explain.Status = 0x9000
 	swEndReached    explain.Status = 0x6282
+	swRefused       explain.Status = 0x6985
 	swNoInstruction explain.Status = 0x6D00
 	swNoClass       explain.Status = 0x6E00
 	swOutside       explain.Status = 0x6B00
@@ -37,7 +40,8 @@ type Options struct {
 	Progress func(done, total int)
 }
 
-// Read resets the card and reads it to its end. It never writes.
+// Read resets the card and reads it to its end. It never writes. If the card's
+// reader refuses a part of it, the bytes before that come with the error.
 func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, error) {
 	atr, err := session.ATR(ctx)
 	if err != nil {
@@ -54,7 +58,7 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 	}
 	// The card says where it ends: many have no header, and that of a blank one is a guess.
 	var memory []byte
-	total := expected.size
+	total, step := expected.size, chunk
 	for len(memory) < maxSize {
 		if len(memory) > total {
 			total = maxSize
@@ -62,9 +66,16 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 		if opts.Progress != nil {
 			opts.Progress(len(memory), total)
 		}
-		reply, err := send(ctx, session, 0x00, 0xB0, byte(len(memory)>>8), 0x00, 0x00, chunk>>8, 0x00)
+		reply, err := send(ctx, session, 0x00, 0xB0, byte(len(memory)>>8), 0x00, 0x00, byte(step>>8), 0x00)
 		isAnswered := err == nil || errors.Is(err, remote.ErrStatus)
+		isRefused := errors.Is(err, remote.ErrStatus) && reply.Status == swRefused
 		switch {
+		case isRefused && step > page:
+			step = page
+			continue
+		case isRefused && len(memory) > 0:
+			return memory, fmt.Errorf("only the first %d bytes were read, and the card goes on: at offset 0x%02[1]X, %w\n"+
+				"this reader may reach no further; the gateway's log has the cause", len(memory), err)
 		case len(memory) == 0 && isAnswered && !bytes.HasPrefix(reply.Data, expected.header):
 			return nil, fmt.Errorf("%w\nif it is a memory card, start the gateway with --card-type", errProcessorCard)
 		case reply.Status == swEndReached, reply.Status == swOutside && len(memory) > 0:
@@ -73,9 +84,9 @@ func Read(ctx context.Context, session *remote.Session, opts Options) ([]byte, e
 			return nil, fmt.Errorf("%w\nthe PC/SC reader cannot read this card; ACS and HID Omnikey readers can read SLE and I2C cards", err)
 		case err != nil:
 			return nil, fmt.Errorf("reading at offset 0x%02X: %w", len(memory), err)
-		case reply.Status != swOK || len(reply.Data) != chunk:
+		case reply.Status != swOK || len(reply.Data) != step:
 			return nil, fmt.Errorf("reading at offset 0x%02X: %d bytes came with the status word %s, not %d",
-				len(memory), len(reply.Data), reply.Status, chunk)
+				len(memory), len(reply.Data), reply.Status, step)
 		}
 		memory = append(memory, reply.Data...)
 	}
