@@ -249,3 +249,56 @@ func TestAPhoneCardWithItsStatusWord(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, chip.NewPhone().Memory, got)
 }
+
+// pairs prints each byte of a card with a format whose arguments are its address and its value.
+func pairs(format string, memory []byte) (text string) {
+	for at, b := range memory {
+		text += fmt.Sprintf(format, at, b)
+	}
+	return text
+}
+
+func TestAddressesAreNeverTakenForBytes(t *testing.T) {
+	cards := [][]byte{chip.NewSLE4442().Memory, chip.NewPhone().Memory, chip.Blank(64)}
+	for _, address := range []string{"%[1]d", "%02[1]d", "%03[1]d", "%[1]X", "%02[1]X", "%04[1]X", "0x%02[1]X"} {
+		for _, value := range []string{"%[2]d", "%03[2]d", "%[2]X", "%02[2]X", "0x%02[2]X", "%08[2]b"} {
+			for _, layout := range []string{"A\tV\n", "A V\r\n", "A,V\n", "A: V\n", "A = V\n", "(A, V)\n", "V A\n", "A V ", "A\nV\n"} {
+				format := strings.NewReplacer("A", address, "V", value).Replace(layout)
+				for _, memory := range cards {
+					saved, err := Load(strings.NewReader(pairs(format, memory)), false)
+					if err != nil || CheckWhole(saved.Memory) != nil || bytes.Equal(memory, saved.Memory) {
+						continue
+					}
+					isOnePairToALine := strings.Count(layout, "\n") == 1
+					assert.False(t, isOnePairToALine || saved.Notes == nil, "%q: %d bytes read as %d", format, len(memory), len(saved.Memory))
+				}
+			}
+		}
+	}
+	_, err := load(pairs("%d\t%d\n", chip.NewSLE4442().Memory))
+	require.ErrorIs(t, err, errAddresses)
+	for _, format := range []string{"%02X: %02X\n", "%03d: %08b\n"} {
+		got, err := load(pairs(format, chip.NewSLE4442().Memory))
+		require.NoError(t, err, format)
+		assert.Equal(t, chip.NewSLE4442().Memory, got, format)
+	}
+}
+
+func TestCardThatHoldsCountingWords(t *testing.T) {
+	var memory []byte
+	for i := range byte(128) {
+		memory = append(memory, 0, i)
+	}
+	for form, notes := range map[string]int{"% [3]X": 1, "%[3]X": 1, "%04[1]X: % [3]X": 0} {
+		saved, err := Load(strings.NewReader(rows(form)(memory)), false)
+		require.NoError(t, err, form)
+		assert.Equal(t, memory, saved.Memory, form)
+		assert.Len(t, saved.Notes, notes, form)
+	}
+}
+
+func TestTwoCardsInOneFileGetANote(t *testing.T) {
+	saved, err := Load(strings.NewReader(strings.Repeat(rows("% [3]X")(chip.NewSLE4442().Memory), 2)), false)
+	require.NoError(t, err)
+	assert.Equal(t, []string{"it holds 512 bytes, but its header announces 256"}, saved.Notes)
+}

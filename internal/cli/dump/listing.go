@@ -32,14 +32,14 @@ func parseListing(text string) (Saved, error) {
 	}
 	if len(numbered) > 0 && startsWithOffset(numbered[0].text) {
 		memory, err := parseNumbered(numbered)
-		return Saved{Memory: memory}, err
+		return Saved{Memory: memory, hasOffsets: true}, err
 	}
 	memory, err := parsePlain(rows)
 	if err == nil && !isCardSize(len(memory)) && len(numbered) > 1 {
 		// Nothing but their values marks offsets of two digits.
 		memory, err := parseNumbered(numbered)
 		if err == nil && isCardSize(len(memory)) {
-			return Saved{Memory: memory}, nil
+			return Saved{Memory: memory, hasOffsets: true}, nil
 		}
 	}
 	saved := Saved{Memory: memory}
@@ -104,7 +104,11 @@ func parseNumbered(rows []row) ([]byte, error) {
 		tried = slices.Insert(tried, 0, numbering{base: 8})
 	}
 	if len(rows) > 1 {
-		tried = append(tried, numbering{base: 16, isBinary: true}, numbering{base: 10, isBinary: true})
+		at := len(tried)
+		if endInBits(rows) {
+			at = 0 // one byte in binary would also fit as a numbered row of four in hex
+		}
+		tried = slices.Insert(tried, at, numbering{base: 16, isBinary: true}, numbering{base: 10, isBinary: true})
 	}
 	var furthest int
 	var mistake error
@@ -119,6 +123,16 @@ func parseNumbered(rows []row) ([]byte, error) {
 		}
 	}
 	return nil, mistake
+}
+
+// endInBits reports whether the rows' last words are likelier binary digits than hex.
+func endInBits(rows []row) bool {
+	var words []string
+	for _, r := range rows {
+		words = append(words, r.text[strings.LastIndexAny(r.text, " \t")+1:])
+	}
+	_, isLikely := parseBits(words)
+	return isLikely
 }
 
 // listing collects lines that start with their offsets.

@@ -20,6 +20,8 @@ type Saved struct {
 	Memory []byte
 	// Notes say how the file was read, where it could be read in another way too.
 	Notes []string
+
+	hasOffsets bool // the text's own offsets account for every byte
 }
 
 // Load reads a saved dump: the card's bytes, or unless raw is set, text that
@@ -40,6 +42,10 @@ func Load(r io.Reader, raw bool) (Saved, error) {
 		}
 	}
 	saved.dropStatusWord()
+	// An EEPROM may hold a copy of a smaller card, so this is no error.
+	if want := announcedSize(saved.Memory); want > 0 && len(saved.Memory) > want {
+		saved.Notes = append(saved.Notes, fmt.Sprintf("it holds %d bytes, but its header announces %d", len(saved.Memory), want))
+	}
 	switch {
 	case len(saved.Memory) == 0:
 		return Saved{}, errors.New("the dump is empty")

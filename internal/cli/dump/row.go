@@ -27,11 +27,13 @@ var (
 // parseRow reads a line's bytes, which bars may divide. A comment or a column of
 // text may follow them.
 func parseRow(line string, decode decoder) (data []byte, err error) {
-	end := 0 // of the last word read
+	end := 0    // of the last word read
+	tested := 0 // how many bytes there were at the last test for their text
 	for _, at := range rowWord.FindAllStringIndex(line, -1) {
-		if len(data) > 0 && isTextColumn(line[end:], data) {
+		if len(data) > tested && isTextColumn(line[end:], data) {
 			break
 		}
+		tested = len(data)
 		if len(data) > 0 && strings.Contains(line[end:at[0]], "|") && !holdsBytes(line[at[0]:]) {
 			break // it is text, even if the bytes have been edited since
 		}

@@ -24,7 +24,7 @@ func parseText(file []byte) (saved Saved, err error) {
 	text = strings.Map(script.PlainSpace, colourCode.ReplaceAllString(text, ""))
 	switch exchanges, decoded := findExchanges(text), parseBase64(text); {
 	case decoded != nil:
-		saved = Saved{decoded, []string{"it was read as Base64"}}
+		saved = guessed(decoded, "it was read as Base64")
 	case jsonObject.MatchString(text):
 		saved.Memory, err = parseJSON(text)
 	case intelRecords.MatchString(text):
@@ -32,10 +32,15 @@ func parseText(file []byte) (saved Saved, err error) {
 	case len(exchanges) > 0:
 		saved.Memory, err = joinReads(exchanges)
 	default:
-		return parseSpelling(text)
+		saved, err = parseSpelling(text)
+		if err == nil {
+			err = saved.checkForAddresses(text)
+		}
 	}
 	return saved, err
 }
+
+func guessed(memory []byte, note string) Saved { return Saved{Memory: memory, Notes: []string{note}} }
 
 var jsonObject = regexp.MustCompile(`^\s*\{\s*["}]`)
 
@@ -69,7 +74,7 @@ func parseSpelling(text string) (Saved, error) {
 	}
 	bits, isBinary := parseBits(words)
 	if isBinary {
-		return Saved{bits, []string{"it was read as binary digits; if they are hex, put a space between the bytes"}}, nil
+		return guessed(bits, "it was read as binary digits; if they are hex, put a space between the bytes"), nil
 	}
 	saved, err := parseListing(text)
 	if err == nil {
@@ -93,7 +98,7 @@ func parseSpelling(text string) (Saved, error) {
 		return Saved{}, errOd
 	}
 	if memory, notation := parseNumbers(words); memory != nil {
-		return Saved{memory, []string{"it was read as " + notation}}, nil
+		return guessed(memory, "it was read as "+notation), nil
 	}
 	return Saved{}, err
 }
@@ -109,7 +114,7 @@ func joinLists(lists []string) (Saved, error) {
 	case !isCardSize(len(memory)) && !carddata.IsHealthTemplate(memory):
 		return Saved{}, fmt.Errorf("its %d lists hold %d bytes, which is no card's size; keep all of the card's lists and no others", len(lists), len(memory))
 	}
-	return Saved{memory, []string{fmt.Sprintf("its %d lists were joined", len(lists))}}, nil
+	return guessed(memory, fmt.Sprintf("its %d lists were joined", len(lists))), nil
 }
 
 // parseBase64 returns nil unless the text is a whole card, and is more than hex with

@@ -4,6 +4,7 @@ import (
 	"regexp"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"scardgw/internal/carddata"
 	"scardgw/internal/iso7816"
@@ -69,12 +70,21 @@ func findATR(text string) (atr []byte, found bool) {
 func delimitedRun(line string) (before string, data []byte) {
 	for _, at := range hexRun.FindAllStringIndex(line, -1) {
 		run, err := Hex(runNoise.Replace(line[at[0]:at[1]]))
-		isDelimited := beforeATR.MatchString(line[:at[0]]) && afterATR.MatchString(line[at[1]:])
-		if err == nil && isDelimited && len(run) > len(data) {
+		if err != nil || len(run) <= len(data) {
+			continue
+		}
+		if beforeATR.MatchString(ending(line[:at[0]])) && afterATR.MatchString(line[at[1]:]) {
 			before, data = line[:at[0]], run
 		}
 	}
 	return before, data
+}
+
+// ending is as much of text as beforeATR can match, so that a line takes linear time.
+func ending(text string) string {
+	const longestMatch = 4 * utf8.UTFMax // without the white space after it
+	end := len(strings.TrimRightFunc(text, unicode.IsSpace))
+	return text[max(0, end-longestMatch):]
 }
 
 // goesOn reports whether an ATR is cut off where a tool would have wrapped it.

@@ -11,7 +11,8 @@ var (
 	listLiteral = regexp.MustCompile(`(?s)^(?:[^#]*[^\w\s#])?\s*?(?:\w*\[\]\w*\s*)?[{\[(]([^{}\[\]()]*,[^{}\[\]()]*)[}\])]+\s*(?:;|$)`)
 	// Python and Go write bytes as a string with \x escapes.
 	stringLiteral = regexp.MustCompile(`^(?:[\w ]*=\s*)?(?:bytearray\()?b?['"](.*\\x.*?)['"]\)?;?$`)
-	codeNoise     = regexp.MustCompile(`\(byte\) ?|//.*|/\*.*?\*/`)
+	// A comment ends with its line at the latest, or each "/*" would be searched to there anew.
+	codeNoise = regexp.MustCompile(`(?m)\(byte\) ?|//.*|/\*.*?(?:\*/|$)`)
 	// A list of numbers holds no other list, so the tuple around one is none.
 	numberList = regexp.MustCompile(`[{\[(](\s*['"]?-?(?:\d\w*|[[:xdigit:]]{2})['"]?\s*,[^{}\[\]()]*)[}\])]`)
 	// typedLine is what follows Python's prompt, or a comment.

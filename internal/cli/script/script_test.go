@@ -1,6 +1,7 @@
 package script_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -188,5 +189,20 @@ func TestAMistypedATRIsNotShortened(t *testing.T) {
 	} {
 		_, err := script.ATR(text)
 		assert.ErrorContains(t, err, want, text)
+	}
+}
+
+// BenchmarkATRInALongLine shows linear time: the MB/s should not fall with the size.
+func BenchmarkATRInALongLine(b *testing.B) {
+	for name, unit := range map[string]string{"runs": "00 x ", "comments": "/*(byte)"} {
+		for _, size := range []int{10_000, 100_000} {
+			b.Run(fmt.Sprintf("%s/%d", name, size), func(b *testing.B) {
+				line := strings.Repeat(unit, size/len(unit))
+				b.SetBytes(int64(size))
+				for b.Loop() {
+					_, _ = script.ATR(line)
+				}
+			})
+		}
 	}
 }
