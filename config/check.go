@@ -15,6 +15,9 @@ const (
 	spareDescriptors     = 64 // the runtime, and the metrics listener's clients
 )
 
+// maxListeners keeps the search for overlaps short.
+const maxListeners = 4 * maxReaders
+
 // check applies the rules that take more than one setting.
 func check(cfg Config, top entry, entries []entry) error {
 	var errs []error
@@ -117,6 +120,9 @@ func (c *claims) addName(e *entry) error {
 }
 
 func (c *claims) addListeners(e *entry) error {
+	if len(c.listeners)+len(e.Listen) > maxListeners {
+		return e.errorf("listen", "the gateway would have more than the limit of %d addresses", maxListeners)
+	}
 	for _, address := range e.Listen {
 		for _, other := range c.listeners {
 			if address.overlaps(other.address) {
@@ -131,6 +137,9 @@ func (c *claims) addListeners(e *entry) error {
 // checkLoop refuses a printer that is the gateway, where a job would go round.
 func (c *claims) checkLoop(e *entry) error {
 	printer := e.Printer.Address
+	if printer == "" {
+		return nil
+	}
 	for _, l := range c.listeners {
 		if printer.reaches(l.address) {
 			return e.errorf("printer", "%s is the gateway's own listener (%s)", printer, l.origin)
@@ -224,7 +233,7 @@ func deviceDifference(a, b Reader) (key string) {
 // a serial port is among them.
 func (c *claims) descriptors(entries []entry) (n int, hasSerialPort bool) {
 	n = spareDescriptors + len(c.listeners)
-	ports, printers := map[string]bool{}, map[Address]bool{}
+	ports, printers := map[string]bool{}, map[Printer]bool{}
 	for _, d := range c.devices {
 		if d.key != "reader" || isDevice(d.path) {
 			ports[d.id] = true
@@ -233,8 +242,8 @@ func (c *claims) descriptors(entries []entry) (n int, hasSerialPort bool) {
 		}
 	}
 	for _, e := range entries {
-		if e.Printer.Address != "" {
-			printers[e.Printer.Address] = true
+		if p := (Printer{Address: e.Printer.Address, Queue: e.Printer.Queue}); p != (Printer{}) {
+			printers[p] = true
 		}
 	}
 	return n + descriptorsPerDevice*len(ports) + len(printers), len(ports) > 0

@@ -14,7 +14,12 @@ import (
 	"scardgw/internal/textfile"
 )
 
-const maxFileSize = 1 << 20
+const (
+	maxFileSize = 1 << 20
+	maxReaders  = 1024
+	// maxExpanded bounds the keys and values once each alias stands for its text.
+	maxExpanded = 2 * maxFileSize
+)
 
 // file is the YAML file. It is read as nodes, not through viper's decoder, to
 // keep line numbers and each value's text: as a YAML number, 8E1 would be 80.
@@ -23,6 +28,8 @@ type file struct {
 	values  map[string]value
 	readers []listedReader
 	errs    []error
+	// expanded is how much text has been read, towards maxExpanded.
+	expanded int
 }
 
 type listedReader struct {
@@ -86,6 +93,18 @@ func (f *file) addError(node *yaml.Node, format string, args ...any) {
 	f.errs = append(f.errs, fmt.Errorf("%s: %s", f.place(node), fmt.Sprintf(format, args...)))
 }
 
+// goesOn counts a key or a value, and reports whether the file is still worth reading.
+func (f *file) goesOn(node *yaml.Node) bool {
+	if f.expanded > maxExpanded || len(f.errs) > maxMistakes {
+		return false
+	}
+	f.expanded += len(node.Value) + 1
+	if f.expanded > maxExpanded {
+		f.addError(node, "aliases make the settings larger than the limit of %d bytes", maxExpanded)
+	}
+	return f.expanded <= maxExpanded
+}
+
 // mapping reads the top level or an entry of the readers list.
 func (f *file) mapping(node *yaml.Node, isTop bool) map[string]value {
 	values, lines := map[string]value{}, map[string]int{}
@@ -95,6 +114,9 @@ func (f *file) mapping(node *yaml.Node, isTop bool) map[string]value {
 	}
 	for pair := range slices.Chunk(node.Content, 2) {
 		at, content := pair[0], resolve(pair[1])
+		if !f.goesOn(at) {
+			break
+		}
 		key := strings.ToLower(strings.TrimSpace(at.Value))
 		s, isSetting := findSetting(key)
 		isReadersList := isTop && key == keyReaders
@@ -102,7 +124,7 @@ func (f *file) mapping(node *yaml.Node, isTop bool) map[string]value {
 		case key == "<<":
 			f.addError(at, "YAML merge keys are not supported; values at the top level are the defaults of every reader")
 		case !isSetting && !isReadersList:
-			f.addError(at, "unknown key %q%s", at.Value, suggest(key, slices.Values(fileKeys(isTop))))
+			f.addError(at, "unknown key %.200q%s", at.Value, suggest(key, slices.Values(fileKeys(isTop))))
 		case lines[key] != 0:
 			f.addError(at, "%s is already set on line %d", key, lines[key])
 		case isReadersList:
@@ -133,6 +155,10 @@ func (f *file) list(at, node *yaml.Node) {
 		f.addError(at, `%s: expected a list with at least one entry, each starting with "- "`, keyReaders)
 		return
 	}
+	if len(node.Content) > maxReaders {
+		f.addError(at, "%s: the list has %d entries, and the limit is %d", keyReaders, len(node.Content), maxReaders)
+		return
+	}
 	for _, item := range node.Content {
 		f.readers = append(f.readers, listedReader{f.place(item), f.mapping(resolve(item), false)})
 	}
@@ -148,6 +174,8 @@ func (f *file) texts(key string, node *yaml.Node) []string {
 	for _, item := range items {
 		item = resolve(item)
 		switch {
+		case !f.goesOn(item):
+			return nil
 		case item.Kind != yaml.ScalarNode:
 			f.addError(item, "%s: expected plain text; put a value that holds brackets or a colon in quotes", key)
 		case !isNull(item):

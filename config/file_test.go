@@ -103,3 +103,54 @@ func TestAWindowsPathInDoubleQuotes(t *testing.T) {
 	_, err := file(`tls-key: "C:\Program Files\scardgw\key.pem"`).load(t)
 	assert.ErrorContains(t, err, "without double quotes")
 }
+
+func TestLargeFilesGetShortErrors(t *testing.T) {
+	for name, c := range map[string]struct{ text, want string }{
+		"too many readers": {"readers:\n" + strings.Repeat("- {}\n", 20_000), "the list has 20000 entries, and the limit is 1024"},
+		"empty readers":    {"readers:\n" + strings.Repeat("- {}\n", 1024), "there are more mistakes"},
+		"null readers":     {"readers:\n" + strings.Repeat("-\n", 1024), "there are more mistakes"},
+		"unknown keys":     {strings.Repeat("x: 1\n", 20_000), "there are more mistakes"},
+		"listeners":        {"listen: " + strings.Repeat("127.0.0.1:0,", 5000), "the limit of 4096 addresses"},
+		"a long value":     {"slot: " + strings.Repeat("x", 100_000), "expected a whole number"},
+		"aliases": {
+			"allow: &a " + strings.Repeat("10.0.0.1,", 1000) + "\nreaders:\n" + strings.Repeat("- allow: *a\n", 1000),
+			"aliases make the settings larger",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			_, err := file(c.text).load(t)
+			require.ErrorContains(t, err, c.want)
+			assert.Less(t, len(err.Error()), 5000)
+		})
+	}
+}
+
+func TestQueuesTheSpoolAndExactSessions(t *testing.T) {
+	cfg := file(`
+spool-dir: jobs
+require-atr: yes
+readers:
+  - {name: a, listen: "127.0.0.1:1", printer: "queue:Labels"}
+  - {name: b, listen: "127.0.0.1:2", printer: "Queue: Labels", printer-baud: 19200, require-atr: off}
+  - {name: c, listen: "127.0.0.1:3", printer: 'queue:\\server\ZDesigner GK420d'}
+  - {name: d, listen: "127.0.0.1:4", printer: "queue:9100"}
+`).must(t)
+	for i, want := range []config.Printer{{Queue: "Labels"}, {Queue: "Labels"}, {Queue: `\\server\ZDesigner GK420d`}, {Address: "queue:9100"}} {
+		assert.Equal(t, want, cfg.Readers[i].Printer)
+		assert.Equal(t, i != 1, cfg.Readers[i].RequireATR)
+	}
+
+	path := filepath.Join(t.TempDir(), "gw.yaml")
+	require.NoError(t, os.WriteFile(path, []byte("spool-dir: jobs"), 0o600))
+	assert.Equal(t, filepath.Join(filepath.Dir(path), "jobs"), input{args: []string{"--config", path}}.must(t).SpoolDir)
+	assert.Empty(t, input{args: []string{"--config", path, "--spool-dir", ""}}.must(t).SpoolDir)
+	assert.Equal(t, "jobs", args("--spool-dir jobs").must(t).SpoolDir)
+
+	run(t, map[string]refusal{
+		"no name":          {args("--printer queue:"), "a queue needs its name"},
+		"a control code":   {args("--printer queue:a\x1Bb"), "printable"},
+		"a reader's spool": {file("readers:\n- spool-dir: x"), "move it to the top level"},
+		"a home folder":    {file("spool-dir: ~/jobs"), "write the path in full"},
+		"no toggle":        {file("require-atr: always"), "expected true or false"},
+	})
+}

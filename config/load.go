@@ -11,12 +11,35 @@ import (
 	"github.com/spf13/viper"
 )
 
-const envPrefix = "SCARDGW_"
+const (
+	envPrefix   = "SCARDGW_"
+	maxMistakes = 20
+)
 
 // Load reads the settings. The flags must have been added by [AddFlags], and
-// parsed. An error has a line for each mistake, which starts with where the
-// value came from.
+// parsed. An error has a line for each of the first mistakes, which starts with
+// where the value came from.
 func Load(flags *pflag.FlagSet) (Config, error) {
+	cfg, err := load(flags)
+	if all := mistakes(err); len(all) > maxMistakes {
+		err = errors.Join(append(all[:maxMistakes], errors.New("there are more mistakes; mend these first"))...)
+	}
+	return cfg, err
+}
+
+// mistakes takes apart what [errors.Join] has put together.
+func mistakes(err error) (all []error) {
+	joined, ok := err.(interface{ Unwrap() []error })
+	if !ok {
+		return []error{err}
+	}
+	for _, err := range joined.Unwrap() {
+		all = append(all, mistakes(err)...)
+	}
+	return all
+}
+
+func load(flags *pflag.FlagSet) (Config, error) {
 	sources, err := newSources(flags)
 	if err != nil {
 		return Config{}, err

@@ -177,7 +177,7 @@ func (v value) use(f func(text string) error) error {
 	}
 	text := strings.TrimSpace(strings.Join(v.texts, ""))
 	if err := f(text); err != nil {
-		return fmt.Errorf("bad value %q: %w", text, err)
+		return fmt.Errorf("bad value %.200q: %w", text, err)
 	}
 	return nil
 }
@@ -232,7 +232,7 @@ func pathField(of func(*Reader) *string) func(*Config, *Reader, value) error {
 
 // storePath reads a relative path in the file as relative to that file.
 func storePath(v value, path *string) error {
-	err := store(v, parseText, path)
+	err := store(v, parsePath, path)
 	if *path != "" && v.dir != "" && !filepath.IsAbs(*path) {
 		*path = filepath.Join(v.dir, *path)
 	}

@@ -118,6 +118,14 @@ func parseText(text string) (string, error) {
 	return text, nil
 }
 
+// parsePath refuses what only a shell would expand. It would name a folder "~".
+func parsePath(text string) (string, error) {
+	if strings.HasPrefix(text, "~/") {
+		return "", errors.New("only a shell knows ~; write the path in full")
+	}
+	return parseText(text)
+}
+
 func parseName(text string) (string, error) {
 	if n := utf8.RuneCountInString(text); n == 0 || n > maxNameLen {
 		return "", fmt.Errorf("expected 1 to %d characters", maxNameLen)
