@@ -48,6 +48,9 @@ func (g *gateway) serveDiscovery(ctx context.Context) error {
 	if cause, next := discoveryProblem(g.cfg); cause != "" {
 		g.log.Warn("apps may not find this gateway", "cause", cause, "next", next)
 	}
+	for _, h := range hiddenReaders(g.cfg.Readers) {
+		g.log.Warn("an app's search may not list this reader", "reader", h.name, "cause", h.cause(), "next", hiddenReaderAdvice)
+	}
 	return discovery.Serve(ctx, g.discovery, readers, g.log)
 }
 
@@ -64,11 +67,70 @@ func discoveryProblem(cfg config.Config) (cause, next string) {
 }
 
 func isOpenToNetwork(r config.Reader) bool {
-	return r.TLS.CertFile == "" && slices.ContainsFunc(r.Listen, func(addr config.Address) bool {
-		parsed, err := netip.ParseAddrPort(string(addr))
-		isNameOrEmpty := err != nil
-		return isNameOrEmpty || parsed.Addr().IsUnspecified() || parsed.Addr().Is4() && !parsed.Addr().IsLoopback()
+	network, _ := announcedHosts(r)
+	return len(network) > 0
+}
+
+// anyHost stands for each spelling of the wildcard address.
+const anyHost = ""
+
+// announcedHosts returns the hosts that a reply for this reader can name.
+func announcedHosts(r config.Reader) (network, loopback []string) {
+	if r.TLS.CertFile != "" {
+		return nil, nil
+	}
+	for _, addr := range r.Listen {
+		host, _, _ := net.SplitHostPort(string(addr))
+		switch ip, err := netip.ParseAddr(host); {
+		case ip.IsUnspecified():
+			network = append(network, anyHost)
+		case ip.Is6():
+		case err == nil && ip.IsLoopback():
+			loopback = append(loopback, host)
+		default:
+			network = append(network, host)
+		}
+	}
+	return network, loopback
+}
+
+// hiddenReader is one whose reply comes after another's with the same IP address.
+// Zebra's SDK keeps only the first, whatever the ports.
+type hiddenReader struct{ name, behind string }
+
+const hiddenReaderAdvice = "give each reader an IP address of its own in listen, or enter its address and port in the app"
+
+func (h hiddenReader) cause() string {
+	return fmt.Sprintf("%q shares its IP address with %q, and Zebra's SDK lists only the first printer at an address", h.name, h.behind)
+}
+
+func hiddenReaders(readers []config.Reader) (hidden []hiddenReader) {
+	for i, r := range readers {
+		if at := slices.IndexFunc(readers[:i], func(earlier config.Reader) bool { return hides(earlier, r) }); at >= 0 {
+			hidden = append(hidden, hiddenReader{r.Name, readers[at].Name})
+		}
+	}
+	return hidden
+}
+
+// hides reports whether one search can get both readers at the same address.
+func hides(earlier, later config.Reader) bool {
+	earlierNetwork, earlierLoopback := announcedHosts(earlier)
+	network, loopback := announcedHosts(later)
+	if len(network) == 0 { // only this computer can find it
+		return shareHost(slices.Concat(earlierNetwork, earlierLoopback), loopback)
+	}
+	return shareHost(earlierNetwork, network) && shareClients(earlier.Allow, later.Allow)
+}
+
+func shareHost(a, b []string) bool {
+	return slices.ContainsFunc(a, func(x string) bool {
+		return slices.ContainsFunc(b, func(y string) bool { return x == y || x == anyHost || y == anyHost })
 	})
+}
+
+func shareClients(a, b []netip.Prefix) bool {
+	return slices.ContainsFunc(a, func(p netip.Prefix) bool { return slices.ContainsFunc(b, p.Overlaps) })
 }
 
 func (d *doctor) checkDiscovery(cfg config.Config) {
@@ -80,5 +142,8 @@ func (d *doctor) checkDiscovery(cfg config.Config) {
 	d.reportOpening(check, "UDP "+string(cfg.DiscoveryListen)+" is free", conn, err, "")
 	if cause, next := discoveryProblem(cfg); cause != "" {
 		d.add(check, verdictWarn, cause, next)
+	}
+	for _, h := range hiddenReaders(cfg.Readers) {
+		d.add(check, verdictWarn, h.cause(), hiddenReaderAdvice)
 	}
 }

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"net/netip"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -32,4 +34,31 @@ func TestDoctorFindsTheDiscoveryPortTaken(t *testing.T) {
 	d.checkDiscovery(config.Config{DiscoveryListen: config.Address(taken.LocalAddr().String())})
 	assert.Equal(t, verdictFail, d.findings[0].Verdict)
 	assert.Contains(t, d.findings[0].Detail, "in use by another program")
+}
+
+func TestReadersOnOneAddressAreNamed(t *testing.T) {
+	reader := func(name, allow string, listen ...config.Address) config.Reader {
+		return config.Reader{Name: name, Listen: listen, Allow: []netip.Prefix{netip.MustParsePrefix(allow)}}
+	}
+	const lan = "192.0.2.0/24"
+	withTLS := reader("tls", lan, ":1")
+	withTLS.TLS.CertFile = "cert.pem"
+	for _, c := range []struct {
+		first, second config.Reader
+		isHidden      bool
+	}{
+		{reader("a", lan, ":1"), reader("b", "192.0.2.7/32", "[::]:2"), true},
+		{reader("a", lan, "192.0.2.1:1"), reader("b", lan, "192.0.2.1:2"), true},
+		{reader("a", lan, "192.0.2.1:1"), reader("b", lan, "0.0.0.0:2"), true},
+		{reader("a", lan, "127.0.0.1:1"), reader("b", lan, "127.0.0.1:2"), true},
+		{reader("a", lan, "192.0.2.1:1", "127.0.0.1:1"), reader("b", lan, "192.0.2.2:1", "127.0.0.1:2"), false},
+		{reader("a", lan, ":1"), reader("b", "198.51.100.0/24", ":2"), false},
+		{reader("a", lan, ":1"), reader("b", lan, "[2001:db8::1]:2"), false},
+		{withTLS, reader("b", lan, ":2"), false},
+	} {
+		var d doctor
+		d.checkDiscovery(config.Config{DiscoveryListen: "127.0.0.1:0", Readers: []config.Reader{c.first, c.second}})
+		last := d.findings[len(d.findings)-1]
+		assert.Equal(t, c.isHidden, strings.HasPrefix(last.Detail, `"b" shares its IP address with "a"`), "%v and %v", c.first.Listen, c.second.Listen)
+	}
 }

@@ -12,9 +12,8 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
-
-	"golang.org/x/net/ipv4"
 
 	"scardgw/internal/allowlist"
 )
@@ -36,7 +35,11 @@ func Serve(ctx context.Context, conn *net.UDPConn, readers []Reader, log *slog.L
 	defer stop()
 	r := responder{readers: readers, bound: conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap(), route: localAddressFor}
 	if r.bound.IsUnspecified() {
-		joinGroup(conn, log)
+		ctx, cancel := context.WithCancel(ctx)
+		var joining sync.WaitGroup
+		defer joining.Wait()
+		defer cancel()
+		joining.Go(func() { stayInGroup(ctx, conn, log) })
 	}
 	datagram := make([]byte, 1<<16) // Windows fails a read that would cut one short
 	for {
@@ -55,25 +58,6 @@ func Serve(ctx context.Context, conn *net.UDPConn, readers []Reader, log *slog.L
 			if _, err := conn.WriteToUDPAddrPort(b, asker); err != nil {
 				log.Debug("discovery reply not sent", "asker", asker.String(), "cause", err)
 			}
-		}
-	}
-}
-
-// joinGroup listens for Zebra's multicast group on the interfaces that exist now.
-func joinGroup(conn *net.UDPConn, log *slog.Logger) {
-	group := &net.UDPAddr{IP: net.IPv4(224, 0, 1, 55)}
-	join := func(iface *net.Interface) {
-		if err := ipv4.NewPacketConn(conn).JoinGroup(iface, group); err != nil {
-			log.Debug("an interface gives no discovery by multicast", "cause", err)
-		}
-	}
-	interfaces, err := net.Interfaces()
-	if err != nil {
-		join(nil) // the system's choice: the systemd unit forbids the listing
-	}
-	for _, iface := range interfaces {
-		if iface.Flags&net.FlagMulticast != 0 {
-			join(&iface)
 		}
 	}
 }
