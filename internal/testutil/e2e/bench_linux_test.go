@@ -31,7 +31,7 @@ func peakMiB(tb testing.TB, g program.Gateway) float64 {
 // BenchmarkIdleMemory starts a gateway, uses it once, and lets it poll for 5 s.
 func BenchmarkIdleMemory(b *testing.B) {
 	for b.Loop() {
-		g := serve(b)
+		g := program.Release.Build(b).Serve(b)
 		require.Equal(b, atrReply+serialReply, netcat(b, g.Addr, atrLine+serialLine+closeLine))
 		g.Get("/metrics")
 		time.Sleep(5 * time.Second)
@@ -49,7 +49,7 @@ func BenchmarkManyReaders(b *testing.B) {
 		_, device := ownReader(b, chipdrive.Config{}, sim.Options{Paced: true}, card.New(card.Config{ATR: append(card.ZebraATR(), 0x4B)}))
 		fmt.Fprintf(&config, "  - {name: r%d, listen: %q, reader: \"towitoko:%s\"}\n", i, anyPort, device)
 	}
-	g := serveWith(b, "--config", writeFile(b, config.String()))
+	g := program.Release.Build(b).ServeWith(b, "--config", writeFile(b, config.String()))
 	conns := make([]net.Conn, readers)
 	for i := range conns {
 		conns[i] = dial(b, g.Listener(i+1))

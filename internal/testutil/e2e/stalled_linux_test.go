@@ -15,6 +15,7 @@ import (
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/program"
 )
 
 // BenchmarkStalledPrinter has 200 clients fill the print queue of a gateway whose
@@ -29,8 +30,8 @@ func BenchmarkStalledPrinter(b *testing.B) {
 		_, device := ownReader(b, chipdrive.Config{}, sim.Options{Paced: true}, card.New(card.Config{ATR: append(card.ZebraATR(), 0x4B)}))
 		return "towitoko:" + device
 	}
-	idle := serve(b, "--reader", reader(), "--printer", printer.Addr().String())
-	loaded := serve(b, "--reader", reader(), "--printer", printer.Addr().String())
+	idle := program.Release.Build(b).Serve(b, "--reader", reader(), "--printer", printer.Addr().String())
+	loaded := program.Release.Build(b).Serve(b, "--reader", reader(), "--printer", printer.Addr().String())
 
 	var senders sync.WaitGroup
 	b.Cleanup(senders.Wait) // after the connections are closed

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -20,11 +21,16 @@ import (
 // the Go tool links one again only when its sources have changed.
 const buildFolder = ".build"
 
-// Target says what to build the program for. The zero value is this machine.
+// Target says what to build the program for. With an OS or an Arch, it is built
+// as a release is, which compiles every package anew. The zero value is for this
+// machine, and only links the packages that "go test" has compiled.
 type Target struct {
 	OS, Arch string // as GOOS and GOARCH; "arm" is ARMv6, as in a release
 	Tags     string // build tags, separated by commas
 }
+
+// Release is for this machine, and static. It suits a guest, and figures of memory.
+var Release = Target{OS: runtime.GOOS}
 
 var builds sync.Map // from Target to func() (path string, err error)
 
@@ -45,8 +51,14 @@ func (t Target) build() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	system, arch := cmp.Or(t.OS, runtime.GOOS), cmp.Or(t.Arch, runtime.GOARCH)
-	dir := filepath.Join(root, buildFolder, strings.TrimSuffix(system+"-"+arch+"-"+t.Tags, "-"))
+	name, flags, env := "test", []string{"-buildvcs=false", "-tags", t.Tags}, os.Environ()
+	if t.OS != "" || t.Arch != "" {
+		system, arch := cmp.Or(t.OS, runtime.GOOS), cmp.Or(t.Arch, runtime.GOARCH)
+		name = system + "-" + arch
+		flags = append(flags, "-trimpath")
+		env = append(env, "CGO_ENABLED=0", "GOOS="+system, "GOARCH="+arch, "GOARM=6")
+	}
+	dir := filepath.Join(root, buildFolder, strings.TrimSuffix(name+"-"+t.Tags, "-"))
 	lock, err := lockFolder(dir)
 	if err != nil {
 		return "", err
@@ -54,12 +66,11 @@ func (t Target) build() (string, error) {
 	defer lock.Close()
 
 	path := filepath.Join(dir, "scardgw")
-	if system == "windows" {
+	if t.OS == "windows" {
 		path += ".exe"
 	}
-	// With the flags of a release, the two share their compiled packages.
-	build := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-tags", t.Tags, "-o", path, "scardgw/cmd/scardgw")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS="+system, "GOARCH="+arch, "GOARM=6")
+	build := exec.Command("go", slices.Concat([]string{"build", "-o", path}, flags, []string{"scardgw/cmd/scardgw"})...)
+	build.Env = env
 	if out, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building the program: %w\n%s", err, out)
 	}
