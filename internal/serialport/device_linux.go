@@ -16,6 +16,7 @@ const hasFlowControl = true
 // non-blocking, so both have a deadline, and closing it interrupts them.
 type device struct {
 	libraryPort
+	isPseudo   bool
 	marks      markDecoder
 	hasCounter bool // the device's driver counts line errors
 	lineErrors int32
@@ -26,8 +27,8 @@ func openDevice(path string, mode serial.Mode) (*device, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &device{libraryPort: port}
-	if isPseudoTerminal(path) {
+	d := &device{libraryPort: port, isPseudo: isPseudoTerminal(path)}
+	if d.isPseudo {
 		// The library has set the exclusive flag. On a pseudo-terminal it would
 		// outlive a killed gateway, and shut out the next. The lock does not.
 		_ = d.ioctl(unix.TIOCNXCL, nil)

@@ -2,7 +2,10 @@
 
 package serialport
 
-import "go.bug.st/serial"
+import (
+	"go.bug.st/serial"
+	"golang.org/x/sys/unix"
+)
 
 const hasFlowControl = false
 
@@ -31,4 +34,18 @@ func (p *Port) write(b []byte) (n int, err error) {
 		return nil
 	})
 	return n, err
+}
+
+func (d *device) hasSentAll() (bool, error) {
+	var queued int
+	err := control(d.file, func(fd uintptr) (err error) {
+		queued, err = unix.IoctlGetInt(int(fd), unix.TIOCOUTQ)
+		return err
+	})
+	return queued == 0, err
+}
+
+func (d *device) abort() error {
+	_ = d.port.ResetOutputBuffer()
+	return d.close()
 }

@@ -145,6 +145,25 @@ func (d *device) close() error {
 	return windows.CloseHandle(d.handle)
 }
 
+func (d *device) abort() error {
+	_ = windows.PurgeComm(d.handle, windows.PURGE_TXABORT|windows.PURGE_TXCLEAR)
+	return d.close()
+}
+
+// hasSentAll clears the port's line errors, which a Read then misses.
+func (d *device) hasSentAll() (bool, error) {
+	err := d.awaitWriting(time.Now())
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	var status windows.ComStat
+	err = windows.ClearCommError(d.handle, new(uint32), &status)
+	return status.CBOutQue == 0, err
+}
+
 // queuedInput returns how many bytes can be read at once, and notes line errors.
 func (d *device) queuedInput() (int, error) {
 	var flags uint32

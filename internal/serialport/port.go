@@ -130,9 +130,11 @@ func (p *Port) whileOpen(f func() error) error {
 // Close releases the device and interrupts a blocked Read. It waits only for a
 // second: the system can take half a minute over bytes that the other end does
 // not accept, and macOS does not interrupt a Write.
-func (p *Port) Close() error {
+func (p *Port) Close() error { return p.closeBy((*device).close) }
+
+func (p *Port) closeBy(release func(*device) error) error {
 	done := make(chan error, 1)
-	go func() { done <- p.closeOnce() }()
+	go func() { done <- p.closeOnce(release) }()
 	select {
 	case err := <-done:
 		return err
@@ -141,12 +143,12 @@ func (p *Port) Close() error {
 	}
 }
 
-func (p *Port) closeOnce() error {
+func (p *Port) closeOnce(release func(*device) error) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.isClosed {
 		return nil
 	}
 	p.isClosed = true
-	return p.device.close()
+	return release(p.device)
 }
