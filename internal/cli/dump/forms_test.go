@@ -190,6 +190,7 @@ func TestAGuessGetsANote(t *testing.T) {
 		"00000000: 533ff41b 12341365 c0000000 fffffff0": "first byte on the left",
 		"00000000: 911013a2 ffffffff  ........":         "first byte on the left",
 		"000000 12341365533ff41b fffffff0c0000000":      "first byte on the left",
+		"0: 00010001 00010001\n1: 00010001 00010001":    "if its digits are binary",
 		lists(8, "%s\n")(chip.NewPhone().Memory):        "its 2 lists were joined",
 	} {
 		saved, err := Load(strings.NewReader(text), false)
@@ -269,8 +270,9 @@ func TestAddressesAreNeverTakenForBytes(t *testing.T) {
 					if err != nil || CheckWhole(saved.Memory) != nil || bytes.Equal(memory, saved.Memory) {
 						continue
 					}
-					isOnePairToALine := strings.Count(layout, "\n") == 1
-					assert.False(t, isOnePairToALine || saved.Notes == nil, "%q: %d bytes read as %d", format, len(memory), len(saved.Memory))
+					startsEachLine := layout[0] != 'V' && strings.Count(layout, "\n") == 1
+					mayBeHex := value == "%08[2]b" && !isKnownCard(memory)
+					assert.False(t, (startsEachLine && !mayBeHex) || saved.Notes == nil, "%q: %d bytes read as %d", format, len(memory), len(saved.Memory))
 				}
 			}
 		}

@@ -31,15 +31,14 @@ func parseListing(text string) (Saved, error) {
 		numbered = rows[1:]
 	}
 	if len(numbered) > 0 && startsWithOffset(numbered[0].text) {
-		memory, err := parseNumbered(numbered)
-		return Saved{Memory: memory, hasOffsets: true}, err
+		return parseNumbered(numbered)
 	}
 	memory, err := parsePlain(rows)
 	if err == nil && !isCardSize(len(memory)) && len(numbered) > 1 {
 		// Nothing but their values marks offsets of two digits.
-		memory, err := parseNumbered(numbered)
-		if err == nil && isCardSize(len(memory)) {
-			return Saved{Memory: memory, hasOffsets: true}, nil
+		saved, err := parseNumbered(numbered)
+		if err == nil && isCardSize(len(saved.Memory)) {
+			return saved, nil
 		}
 	}
 	saved := Saved{Memory: memory}
@@ -95,21 +94,34 @@ type numbering struct {
 	isBinary   bool
 }
 
-// parseNumbered tries each numbering. Only the right one makes all offsets fit the
-// bytes, and if none does, the one that came furthest has the true mistake.
-func parseNumbered(rows []row) ([]byte, error) {
-	tried := []numbering{{base: 16}, {base: 10}, {base: 16, countsRows: true}, {base: 10, countsRows: true}}
+// parseNumbered reads rows that start with their offsets or their numbers. Binary
+// digits are valid hex, so both may fit. It then takes a known card to be binary.
+func parseNumbered(rows []row) (Saved, error) {
+	inHex := []numbering{{base: 16}, {base: 10}, {base: 16, countsRows: true}, {base: 10, countsRows: true}}
 	const odWidth = 7
 	if len(strings.Fields(rows[0].text)[0]) == odWidth {
-		tried = slices.Insert(tried, 0, numbering{base: 8})
+		inHex = slices.Insert(inHex, 0, numbering{base: 8})
 	}
-	if len(rows) > 1 {
-		at := len(tried)
-		if endInBits(rows) {
-			at = 0 // one byte in binary would also fit as a numbered row of four in hex
-		}
-		tried = slices.Insert(tried, at, numbering{base: 16, isBinary: true}, numbering{base: 10, isBinary: true})
+	inBinary := slices.Clone(inHex)
+	for i := range inBinary {
+		inBinary[i].isBinary = true
 	}
+	memory, err := firstThatFits(rows, slices.Concat(inHex, inBinary))
+	saved := Saved{Memory: memory, hasOffsets: true}
+	switch bits, _ := firstThatFits(rows, inBinary); {
+	case bits == nil, len(bits) == len(memory):
+	case isKnownCard(bits):
+		saved.Memory = bits
+		saved.Notes = []string{noteBinary}
+	default:
+		saved.Notes = []string{"it was read as hex; if its digits are binary, take the offsets out"}
+	}
+	return saved, err
+}
+
+// firstThatFits tries each numbering. Only the right one makes all offsets fit the
+// bytes, and if none does, the one that came furthest has the true mistake.
+func firstThatFits(rows []row, tried []numbering) ([]byte, error) {
 	var furthest int
 	var mistake error
 	for _, n := range tried {
@@ -123,16 +135,6 @@ func parseNumbered(rows []row) ([]byte, error) {
 		}
 	}
 	return nil, mistake
-}
-
-// endInBits reports whether the rows' last words are likelier binary digits than hex.
-func endInBits(rows []row) bool {
-	var words []string
-	for _, r := range rows {
-		words = append(words, r.text[strings.LastIndexAny(r.text, " \t")+1:])
-	}
-	_, isLikely := parseBits(words)
-	return isLikely
 }
 
 // listing collects lines that start with their offsets.

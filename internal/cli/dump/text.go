@@ -40,6 +40,8 @@ func parseText(file []byte) (saved Saved, err error) {
 	return saved, err
 }
 
+const noteBinary = "it was read as binary digits; if they are hex, put a space between the bytes"
+
 func guessed(memory []byte, note string) Saved { return Saved{Memory: memory, Notes: []string{note}} }
 
 var jsonObject = regexp.MustCompile(`^\s*\{\s*["}]`)
@@ -74,7 +76,7 @@ func parseSpelling(text string) (Saved, error) {
 	}
 	bits, isBinary := parseBits(words)
 	if isBinary {
-		return guessed(bits, "it was read as binary digits; if they are hex, put a space between the bytes"), nil
+		return guessed(bits, noteBinary), nil
 	}
 	saved, err := parseListing(text)
 	if err == nil {
