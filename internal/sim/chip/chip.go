@@ -55,6 +55,7 @@ var named = map[string]func() sim.Card{
 	"gfm2k":       func() sim.Card { return NewGFM(256) },
 	"gfm4k":       func() sim.Card { return NewGFM(512) },
 	"kvk":         func() sim.Card { return NewSLE4432(HealthCard(twoWireHeader[0])) },
+	"kvk-i2c":     func() sim.Card { return NewI2C(HealthCard(0x82)) },
 	"phonecard":   func() sim.Card { return NewPhone() },
 	"phonecard64": func() sim.Card { return NewLargePhone() },
 }

@@ -7,7 +7,7 @@ import (
 )
 
 func TestNamedCardsAreFresh(t *testing.T) {
-	require.Equal(t, []string{"24c16", "24c64", "gam144", "gfm2k", "gfm4k", "gpm103", "gpm256", "gpm416", "gpm896", "kvk", "phonecard", "phonecard64", "sle4428", "sle4442"}, Names())
+	require.Equal(t, []string{"24c16", "24c64", "gam144", "gfm2k", "gfm4k", "gpm103", "gpm256", "gpm416", "gpm896", "kvk", "kvk-i2c", "phonecard", "phonecard64", "sle4428", "sle4442"}, Names())
 	for _, name := range Names() {
 		first, ok := Named(name)
 		require.True(t, ok)
