@@ -55,11 +55,8 @@ type Card struct {
 	wasTypeRefused bool
 }
 
-// New returns the card on bus. Call Reset before Transmit.
-func New(bus Bus) *Card { return &Card{bus: bus} }
-
-// NewTyped is [New] for a card that is taken to be of type t, whatever its
-// header says. The zero Type has the card detected.
+// NewTyped returns the card on bus, which is taken to be of type t whatever its
+// header says. The zero Type has the card detected. Call Reset before Transmit.
 func NewTyped(bus Bus, t Type) *Card { return &Card{bus: bus, named: t} }
 
 // Reset cycles the card's power, finds out what it is without writing to it,

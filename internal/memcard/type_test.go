@@ -125,7 +125,7 @@ func TestOverwrittenHeaderNeedsTheType(t *testing.T) {
 				continue // it names the right bus
 			}
 			bus := &chipBus{card: withHeader(named(string(name)), header)}
-			_, err := memcard.New(bus).Reset(t.Context())
+			_, err := memcard.NewTyped(bus, "").Reset(t.Context())
 			require.ErrorIs(t, err, fault.ErrNoATR)
 			require.ErrorContains(t, err, header)
 			require.ErrorContains(t, err, "--card-type "+string(name))
@@ -195,7 +195,7 @@ func TestBusCallsAtAReset(t *testing.T) {
 	headerOnly.HeaderOnly = true
 	for card, first := range map[sim.Card]int{headerOnly: 2, named("sle4442"): 2, named("kvk"): 3, named("sle4428"): 3, named("phonecard"): 2} {
 		bus := &chipBus{card: card}
-		c := memcard.New(bus)
+		c := memcard.NewTyped(bus, "")
 		want, err := c.Reset(t.Context())
 		require.NoError(t, err)
 		require.Equal(t, first, bus.calls)
@@ -218,7 +218,7 @@ func TestI2CWriteOutlastsABusyChipAndALostWrite(t *testing.T) {
 				run(t, fmt.Sprint(size, " ", writeTime, " ", lost), func(t *testing.T) {
 					eeprom := chip.NewI2C(chip.Pattern(size))
 					eeprom.WriteTime = writeTime
-					c := memcard.New(&chipBus{card: eeprom, lostWrites: lost})
+					c := memcard.NewTyped(&chipBus{card: eeprom, lostWrites: lost}, "")
 					_, err := c.Reset(t.Context())
 					require.NoError(t, err)
 					data, want := slices.Repeat([]byte{0xA5}, 70), chip.Pattern(size)
