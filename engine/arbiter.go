@@ -1,5 +1,7 @@
 package engine
 
+// This file decides who holds the card.
+
 import (
 	"context"
 	"errors"
@@ -11,20 +13,31 @@ import (
 	"scardgw/scard"
 )
 
-var errClientLeft = nak(scard.CodeBusy, errors.New("the client left before its command could start"))
+var (
+	errClientLeft = nak(scard.CodeBusy, errors.New("the client left before its command could start"))
+	errNoSession  = nak(scard.CodeSessionEnded, errors.New("the client has no session, and only CT_ATR starts one (--require-atr)"))
+)
+
+// phase is what a session is doing.
+type phase uint8
+
+const (
+	idle    phase = iota // between commands
+	running              // a command
+	ending               // the card is being switched off
+)
 
 // session is one client's use of the card.
 type session struct {
 	// Guarded by arbiter.mu.
+	phase     phase
 	client    *Client // nil once the holder's connection has closed
 	peer      Peer
-	inUse     bool      // a command is running, or the card is being switched off
-	isEnding  bool      // the card is being switched off
 	idleSince time.Time // when the last command ended, or the connection closed
 	hangUp    hangUp    // set when client becomes nil
 
-	// These belong to whoever has set inUse.
-	power   powerUp // zero until the card has been reset for this session
+	// These belong to whoever has taken the session out of its idle phase.
+	power   powerUp // off until the card has been reset for this session
 	card    cardNumber
 	pending pendingResponse
 }
@@ -43,70 +56,100 @@ type arbiter struct {
 	lost map[string]lostSession
 }
 
-// claim returns c's session, waiting until deadline if another client has the
-// card, and reports whether it had to wait for more than a power-off. The caller
-// then calls finish.
-func (a *arbiter) claim(ctx context.Context, c *Client, deadline time.Time) (s *session, waited bool, err error) {
+// request is a command's claim on the card.
+type request struct {
+	client   *Client
+	deadline time.Time
+	// mayStartSession is false if the command can only carry on a session.
+	mayStartSession bool
+}
+
+// claim returns the client's session, and reports whether another connection
+// was ahead of it. The caller then calls finish.
+func (a *arbiter) claim(ctx context.Context, r request) (s *session, queued bool, err error) {
+	c := r.client
 	a.mu.Lock()
 	if s := a.current; s != nil && s.client == c {
-		s.inUse = true
+		s.phase = running
 		a.mu.Unlock()
 		return s, false, nil
 	}
-	waited = len(a.queue) > 0 || a.current != nil && a.current.client != nil && !a.current.isEnding
+	isHeld := a.current != nil && a.current.client != nil
+	queued = isHeld || len(a.queue) > 0
 	a.queue = append(a.queue, c)
 	a.mu.Unlock()
 	defer a.leaveQueue(c)
-	s, err = a.await(ctx, c, deadline)
-	return s, waited, err
-}
 
-func (a *arbiter) await(ctx context.Context, c *Client, deadline time.Time) (*session, error) {
 	for {
-		s, retryAt := a.take(c, deadline)
-		if s != nil {
-			return s, nil
+		if queued && c.withdrawIfGivenUp() {
+			return nil, queued, errClientLeft
 		}
-		select {
-		case <-c.wake:
-		case <-time.After(time.Until(retryAt)):
-		case <-ctx.Done():
+		s, retryAt, err := a.take(r)
+		if s != nil || err != nil {
+			return s, queued, err
 		}
-		switch {
-		case c.isGone():
-			return nil, errClientLeft
-		case ctx.Err() != nil:
-			return nil, nak(scard.CodeUnreachable, fmt.Errorf("stopped waiting for the card: %w", context.Cause(ctx)))
-		case !time.Now().Before(deadline):
-			return nil, nak(scard.CodeBusy, fmt.Errorf("another client held the card for %s", c.engine.cfg.BusyTimeout))
+		if err := r.wait(ctx, retryAt); err != nil {
+			return nil, queued, err
 		}
 	}
 }
 
-// take gives c the card if its turn has come, or else says when to look again.
-func (a *arbiter) take(c *Client, deadline time.Time) (*session, time.Time) {
+// wait returns when the card may have become free, or fails if the wait is over.
+func (r request) wait(ctx context.Context, retryAt time.Time) error {
+	select {
+	case <-r.client.wakeUps:
+	case <-time.After(min(time.Until(retryAt), time.Until(r.deadline))):
+	case <-ctx.Done():
+	}
+	switch {
+	case r.client.isGone():
+		return errClientLeft
+	case ctx.Err() != nil:
+		return nak(scard.CodeUnreachable, fmt.Errorf("stopped waiting for the card: %w", context.Cause(ctx)))
+	case !time.Now().Before(r.deadline):
+		return nak(scard.CodeBusy, fmt.Errorf("another client held the card for %s", r.client.engine.cfg.BusyTimeout))
+	}
+	return nil
+}
+
+// take gives a client the card if its turn has come, or else says when to look again.
+func (a *arbiter) take(r request) (_ *session, retryAt time.Time, _ error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	c := r.client
 	s := a.current
+	if !r.mayStartSession {
+		if !a.mayYetResume(c) {
+			c.mayResume = false
+			return nil, retryAt, errNoSession
+		}
+		if s.client != nil && s.client.hangUp.at.IsZero() {
+			return nil, c.opened.Add(hangUpGrace + time.Millisecond), nil
+		}
+		if s.client != nil {
+			return nil, r.deadline, nil
+		}
+	}
 	switch {
-	case a.queue[0] != c, s != nil && s.inUse, a.hasUnsettledPredecessor(c):
-		return nil, deadline
+	case a.queue[0] != c, a.hasUnsettledPredecessor(c):
+		return nil, r.deadline, nil
 	case s == nil:
 		s = &session{}
-	case s.client != nil:
-		if idleAt := s.idleSince.Add(a.idleTimeout); time.Now().Before(idleAt) {
-			return nil, slices.MinFunc([]time.Time{idleAt, deadline}, time.Time.Compare)
-		}
-		a.takeAway(s)
-		s = &session{}
-	case !a.mayResume(s, c):
+	case s.phase != idle:
+		return nil, r.deadline, nil
+	case s.client != nil && time.Since(s.idleSince) < a.idleTimeout:
+		return nil, s.idleSince.Add(a.idleTimeout), nil
+	case r.mayStartSession && !a.isResumedBy(s, c):
 		a.takeAway(s)
 		s = &session{}
 	}
 	a.inheritLoss(c, s)
-	s.client, s.peer, s.inUse, c.hasHadSession = c, c.peer, true, true
+	c.mayResume = false
+	s.phase = running
+	s.client = c
+	s.peer = c.peer
 	a.current = s
-	return s, time.Time{}
+	return s, retryAt, nil
 }
 
 func (a *arbiter) leaveQueue(c *Client) {
@@ -118,10 +161,7 @@ func (a *arbiter) leaveQueue(c *Client) {
 
 func (a *arbiter) wakeNext() {
 	if len(a.queue) > 0 {
-		select {
-		case a.queue[0].wake <- struct{}{}:
-		default:
-		}
+		a.queue[0].wake()
 	}
 }
 
@@ -134,8 +174,9 @@ func (a *arbiter) finish(s *session, result error) {
 	if result == nil || c.lastEndedSession {
 		c.loss = nil
 	}
-	s.inUse, s.idleSince = false, time.Now()
-	if s.power == 0 {
+	s.phase = idle
+	s.idleSince = time.Now()
+	if s.power == off {
 		a.current = nil
 	}
 	a.wakeNext()
@@ -154,11 +195,12 @@ func (a *arbiter) claimToClose(c *Client) *session {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.closeForPredecessors(c)
-	s := a.current
-	if s != nil && s.client == c {
+	switch s := a.current; {
+	case s == nil, s.phase != idle:
+		return nil
+	case s.client == c:
 		return s.beginEnding()
-	}
-	if s != nil && s.client == nil && !s.inUse && s.hangUp.isFollowedBy(c) {
+	case s.client == nil && s.hangUp.isFollowedBy(c):
 		return s.beginEnding()
 	}
 	return nil
@@ -169,7 +211,7 @@ func (a *arbiter) claimExpired() *session {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	s := a.current
-	if s == nil || s.inUse {
+	if s == nil || s.phase != idle {
 		return nil
 	}
 	limit := powerOffAfter
@@ -185,7 +227,8 @@ func (a *arbiter) claimExpired() *session {
 
 // beginEnding claims s for a caller that switches the card off and calls free.
 func (s *session) beginEnding() *session {
-	s.client, s.inUse, s.isEnding = nil, true, true
+	s.phase = ending
+	s.client = nil
 	return s
 }
 
@@ -195,11 +238,13 @@ func (a *arbiter) isVacant() bool {
 	return a.current == nil
 }
 
-func (a *arbiter) snapshot() (holder string, holderGone bool, waiting int) {
+// describe fills in who holds the card, and how many wait for it.
+func (a *arbiter) describe(state *State) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	state.Waiting = len(a.queue)
 	if s := a.current; s != nil {
-		holder, holderGone = s.peer.Name, s.client == nil && !s.isEnding
+		state.Holder = s.peer.Name
+		state.HolderGone = s.client == nil && s.phase != ending
 	}
-	return holder, holderGone, len(a.queue)
 }

@@ -27,12 +27,12 @@ type Peer struct {
 // Client is one connection's access to the card. Arrival and HangUp may be called
 // at any time, and the other methods by one goroutine at a time.
 type Client struct {
-	engine *Engine
-	peer   Peer
-	log    *slog.Logger
-	opened time.Time
-	serial uint64 // higher for a later connection
-	wake   chan struct{}
+	engine  *Engine
+	peer    Peer
+	log     *slog.Logger
+	opened  time.Time
+	serial  uint64        // higher for a later connection
+	wakeUps chan struct{} // for a command that waits for the card
 
 	commandsDone atomic.Uint64 // CT_ATR and CT_DATA
 	// startedOn is the card that the last command to start without a wait found.
@@ -41,8 +41,9 @@ type Client struct {
 
 	// Guarded by arbiter.mu.
 	loss             *loss
-	hasHadSession    bool   // so it is no longer free to carry on another's
+	mayResume        bool   // another connection's session; true until its own first one, or a NAK 21
 	lastEndedSession bool   // the last command got NAK 21 or 22
+	hasWithdrawn     bool   // it gave up while others kept a command of its waiting
 	hangUp           hangUp // zero while its input goes on
 	// closedBy is the newest connection that has sent CT_CLOSE and may follow this one.
 	closedBy *Client
@@ -51,12 +52,13 @@ type Client struct {
 // Connect registers a connection. The caller must Close the client.
 func (e *Engine) Connect(peer Peer) *Client {
 	return &Client{
-		engine: e,
-		peer:   peer,
-		log:    e.cfg.Logger.With("client", peer.Name),
-		opened: time.Now(),
-		serial: e.connections.Add(1),
-		wake:   make(chan struct{}, 1),
+		engine:    e,
+		peer:      peer,
+		log:       e.cfg.Logger.With("client", peer.Name),
+		opened:    time.Now(),
+		serial:    e.connections.Add(1),
+		wakeUps:   make(chan struct{}, 1),
+		mayResume: true,
 	}
 }
 
@@ -64,11 +66,12 @@ func (e *Engine) Connect(peer Peer) *Client {
 // commands may still be running or to come. From then on a new connection with
 // the same identity is its successor, whose CT_CLOSE counts.
 //
-// With gaveUp, the client has left without waiting for a reply. Its successor
-// then gets the session or NAK 21, and never a card that was reset in silence.
-// A later call can add that, and changes nothing else.
+// With gaveUp, the client has left without waiting for a reply. A command that
+// other connections keep from the card then gets NAK 20, as do all after it. The
+// successor gets the session or NAK 21, and never a card that was reset in silence.
+// A later call can add gaveUp, and changes nothing else.
 func (c *Client) HangUp(at time.Time, gaveUp bool) {
-	c.engine.arbiter.noteHangUp(c, hangUp{c.peer.Identity, c.serial, at, gaveUp})
+	c.engine.arbiter.noteHangUp(c, at, gaveUp)
 }
 
 // Close tells the engine that the connection has ended.
@@ -80,6 +83,13 @@ func (c *Client) Close() {
 }
 
 func (c *Client) isGone() bool { return c.peer.Gone != nil && c.peer.Gone() }
+
+func (c *Client) wake() {
+	select {
+	case c.wakeUps <- struct{}{}:
+	default:
+	}
+}
 
 // Arrival ties a command to the card that was in when its line came.
 type Arrival struct {
@@ -112,7 +122,7 @@ func (c *Client) DoArrived(ctx context.Context, cmd scard.Command, arrival Arriv
 	ctx = trace.With(ctx, c.log, trace.Options{Force: cmd.Debug, ShowData: e.cfg.LogCardData})
 	trace.Step(ctx, "command", slog.String("operation", cmd.Op.String()))
 	if cmd.Op == scard.OpClose {
-		e.arbiter.begin(c, false)
+		_ = e.arbiter.begin(c, cmd.Op) // nothing refuses CT_CLOSE
 		if s := e.arbiter.claimToClose(c); s != nil {
 			e.endSession(ctx, s)
 		}
@@ -122,21 +132,35 @@ func (c *Client) DoArrived(ctx context.Context, cmd scard.Command, arrival Arriv
 	if err := e.check(cmd, arrival); err != nil {
 		return nil, err
 	}
-	if refused := e.arbiter.begin(c, cmd.Op == scard.OpData); refused {
-		return nil, nak(scard.CodeSessionEnded, errors.New("the session timed out"))
+	if err := e.arbiter.begin(c, cmd.Op); err != nil {
+		return nil, err
 	}
 
 	came := time.Now().Add(-arrival.Unread)
-	s, waited, err := e.arbiter.claim(ctx, c, came.Add(e.cfg.BusyTimeout))
+	s, queued, err := e.arbiter.claim(ctx, request{
+		client:          c,
+		deadline:        came.Add(e.cfg.BusyTimeout),
+		mayStartSession: cmd.Op == scard.OpATR || !e.cfg.RequireATR,
+	})
 	if err != nil {
 		return nil, err
 	}
-	run := execution{
-		Command: cmd, engine: e, client: c, session: s, came: came, card: arrival.card,
-		waited: waited || arrival.Unread > 0 || arrival.commandsDone != c.commandsDone.Load(),
-		giveUp: time.Now().Add(max(leastEffort, answerWithin-time.Since(came))),
+	x := execution{
+		Command: cmd,
+		client:  c,
+		slot:    e.slot,
+		session: s,
+		came:    came,
+		card:    arrival.card,
+		giveUp:  time.Now().Add(max(minCommandTime, answerWithin-time.Since(came))),
 	}
-	payload, err := run.do(context.WithoutCancel(ctx))
+	switch {
+	case queued:
+		x.delay = byOthers
+	case arrival.Unread > 0, arrival.commandsDone != c.commandsDone.Load():
+		x.delay = byItself
+	}
+	payload, err := x.run(context.WithoutCancel(ctx))
 	e.arbiter.finish(s, err)
 	return payload, err
 }

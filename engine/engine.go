@@ -29,9 +29,11 @@ const (
 	// answerWithin is when a missing card, ATR or reader is reported. The rest of
 	// the SDK's patience is for a last exchange with the reader, and the network.
 	answerWithin = sdk.Patience - 1200*time.Millisecond
-	// leastEffort is the time that a command gets however long it queued.
-	leastEffort   = 800 * time.Millisecond
-	pollInterval  = 250 * time.Millisecond
+	// minCommandTime is the time that a command gets however long it queued.
+	minCommandTime = 800 * time.Millisecond
+	// pollInterval is how often an idle reader is asked for its card.
+	pollInterval = 250 * time.Millisecond
+	// powerOffAfter is how long a silent client keeps a card that nobody else wants.
 	powerOffAfter = 10 * time.Minute
 )
 
@@ -49,7 +51,9 @@ type Config struct {
 	// ResumeTimeout is how long a client that has hung up without CT_CLOSE can
 	// carry its session on. If it is negative, a hang-up ends the session.
 	ResumeTimeout time.Duration
-	// RequireATR lets only CT_ATR start a session. CT_DATA outside one gets NAK 21.
+	// RequireATR lets only CT_ATR start a session. CT_DATA outside one gets NAK 21,
+	// without waiting for the card. A session that is carried on after a hang-up
+	// has not ended.
 	RequireATR bool
 	// Logger receives events and traces. Nil discards them.
 	Logger *slog.Logger
@@ -139,6 +143,6 @@ type State struct {
 // State returns the latest known state, without waiting for the reader.
 func (e *Engine) State() State {
 	state := e.slot.snapshot()
-	state.Holder, state.HolderGone, state.Waiting = e.arbiter.snapshot()
+	e.arbiter.describe(&state)
 	return state
 }

@@ -12,47 +12,60 @@ import (
 	"scardgw/scard"
 )
 
-// promptLook is how soon after it came a command must have seen the card, for
-// that to count as the card it was meant for. Nobody changes cards faster.
-const promptLook = 500 * time.Millisecond
+// sameCardWindow is how soon after its line came a command must have seen a card,
+// for that to be the card that was in then. Nobody changes cards faster.
+const sameCardWindow = 200 * time.Millisecond
 
 var (
 	errSwapped      = nak(scard.CodeSessionEnded, errors.New("the card was out of reach, and may have been swapped"))
 	errSwappedEarly = nak(scard.CodeSessionEnded, errors.New("the card was changed while the command waited"))
 	errSessionLost  = nak(scard.CodeSessionEnded, errors.New("the session ended while the client was away"))
+	errTimedOut     = nak(scard.CodeSessionEnded, errors.New("the session timed out"))
+)
+
+// delay is what has kept a command from starting as soon as its line came.
+type delay uint8
+
+const (
+	noDelay  delay = iota
+	byItself       // its client's earlier lines, or print data
+	byOthers       // another connection, or a reader that had other work
 )
 
 // execution is a CT_ATR or CT_DATA whose client has claimed its session.
 type execution struct {
 	scard.Command
-	engine  *Engine
 	client  *Client
+	slot    *readerState
 	session *session
 	came    time.Time
 	card    cardNumber // the one that was known to be in when the line came
-	waited  bool       // behind another client, or its own earlier lines
-	giveUp  time.Time  // when a missing card, ATR or reader is reported
+	delay   delay
+	giveUp  time.Time // when a missing card, ATR or reader is reported
 }
 
-// do does the command's work on the reader. It leaves the session's power at
-// zero if the session is over.
-func (x *execution) do(ctx context.Context) ([]byte, error) {
-	slot, s := x.engine.slot, x.session
+// run does the command's work on the reader. It leaves the session's power off
+// if the session is over.
+func (x *execution) run(ctx context.Context) ([]byte, error) {
+	s := x.session
 	if x.Op == scard.OpATR {
-		s.power = 0
+		s.power = off
 	}
-	if err := slot.acquire(x.giveUp); err != nil {
+	if err := x.slot.acquire(x.giveUp); err != nil {
 		return nil, refusal(err)
 	}
-	defer slot.unlock()
+	defer x.slot.unlock()
 
 	// A session without a card stays, so that the first command to find one again
 	// learns that it is not the card it knew.
-	if err := x.look(ctx, x.waited || s.power == 0); err != nil {
+	if err := x.look(ctx, s.power == off); err != nil {
 		return nil, refusal(err)
 	}
-	if !x.waited && s.power == 0 && time.Since(x.came) < promptLook {
-		x.client.startedOn = slot.cardNumber()
+	if time.Since(x.came) >= sameCardWindow {
+		x.delay = byOthers
+	}
+	if x.delay == noDelay && s.power == off {
+		x.client.startedOn = x.slot.cardNumber()
 	}
 	if x.Op == scard.OpATR {
 		return x.reset(ctx)
@@ -60,7 +73,7 @@ func (x *execution) do(ctx context.Context) ([]byte, error) {
 	if err := x.prepare(ctx); err != nil {
 		return nil, err
 	}
-	if x.client.isGone() {
+	if x.isWithdrawn() {
 		return nil, errClientLeft
 	}
 	if response, ok := s.pending.serve(x.APDU); ok {
@@ -73,18 +86,35 @@ func (x *execution) do(ctx context.Context) ([]byte, error) {
 	return s.pending.keep(response), nil
 }
 
+// isWithdrawn reports whether the client no longer wants the command.
+func (x *execution) isWithdrawn() bool {
+	if x.client.isGone() {
+		return true
+	}
+	return x.delay == byOthers && x.client.withdrawIfGivenUp()
+}
+
+// isWithdrawnAfterWait is isWithdrawn for a slot that has had to wait for its device.
+func (x *execution) isWithdrawnAfterWait() bool {
+	x.delay = byOthers
+	return x.isWithdrawn()
+}
+
 // look polls the slot. With mustAsk, a recent answer of the card is no proof.
 func (x *execution) look(ctx context.Context, mustAsk bool) error {
 	if mustAsk {
 		ctx = withFreshStatus(ctx)
 	}
-	return x.engine.slot.poll(ctx, min(controlTimeout, max(leastEffort, time.Until(x.giveUp))))
+	return x.slot.poll(ctx, min(controlTimeout, max(minCommandTime, time.Until(x.giveUp))))
 }
 
 // prepare has the right card powered for a CT_DATA.
 func (x *execution) prepare(ctx context.Context) error {
-	if err := x.requireSameCard(ctx); err != nil || x.session.power != 0 {
+	if err := x.requireSameCard(ctx); err != nil {
 		return err
+	}
+	if x.session.power != off {
+		return nil
 	}
 	if _, err := x.reset(ctx); err != nil {
 		return err
@@ -98,72 +128,89 @@ func (x *execution) prepare(ctx context.Context) error {
 
 // requireSameCard ends the session unless the card is the one that the command
 // was meant for, in the state that the client expects.
-func (x *execution) requireSameCard(ctx context.Context) (err error) {
-	slot, s := x.engine.slot, x.session
-	// Nobody else touches the loss of a client whose session is in use.
-	switch lost := x.client.loss; {
-	case s.power != 0 && s.power != slot.power, lost != nil && !lost.mustReport && lost.card != slot.cardNumber():
-		err = errSwapped
-	case lost != nil && lost.mustReport:
-		err = errSessionLost
-	case max(x.card, x.client.startedOn) != slot.cardNumber():
-		err = errSwappedEarly
-	default:
-		return nil
+func (x *execution) requireSameCard(ctx context.Context) error {
+	err := x.mismatch()
+	if err != nil {
+		x.session.power = off
+		_ = x.slot.powerOff(ctx) // a lost reader shows in the next command
 	}
-	s.power = 0
-	_ = slot.powerOff(ctx) // a lost reader shows in the next command
 	return err
 }
 
-func (x *execution) reset(ctx context.Context) (atr []byte, err error) {
-	if x.client.isGone() {
+// mismatch says how the card differs from what the client expects, if it does.
+func (x *execution) mismatch() error {
+	power := x.session.power
+	card := x.slot.cardNumber()
+	lost := x.client.loss // nobody else touches it while the client's command runs
+	switch {
+	case power != off && power != x.slot.power:
+		return errSwapped
+	case lost != nil && lost.mustReport:
+		return errSessionLost
+	case lost != nil && lost.card != card:
+		return errSwapped
+	case max(x.card, x.client.startedOn) != card:
+		return errSwappedEarly
+	}
+	return nil
+}
+
+func (x *execution) reset(ctx context.Context) ([]byte, error) {
+	if x.isWithdrawn() {
 		return nil, errClientLeft
 	}
-	slot, s := x.engine.slot, x.session
-	atr, err = slot.reset(ctx, x.giveUp, x.engine.cfg.CommandTimeout)
+	atr, err := x.slot.reset(ctx, x.giveUp, x.client.engine.cfg.CommandTimeout)
 	if err != nil {
 		return nil, refusal(err)
 	}
-	s.power, s.card, s.pending = slot.power, slot.cardNumber(), pendingResponse{}
+	x.session.power = x.slot.power
+	x.session.card = x.slot.cardNumber()
+	x.session.pending = pendingResponse{}
 	return atr, nil
 }
 
 func (x *execution) transmit(ctx context.Context) ([]byte, error) {
-	slot, apdu := x.engine.slot, x.APDU
-	if iso7816.CarriesCode(apdu) {
+	if iso7816.CarriesCode(x.APDU) {
 		trace.Conceal(ctx)
 	}
-	bounded, cancel := slot.bound(fault.WithWithdrawal(ctx, x.client.isGone), x.engine.cfg.CommandTimeout)
-	response, err := slot.reader.Transmit(bounded, apdu)
+	bounded, cancel := x.slot.bound(fault.WithWithdrawal(ctx, x.isWithdrawnAfterWait), x.client.engine.cfg.CommandTimeout)
+	response, err := x.slot.reader.Transmit(bounded, x.APDU)
 	cancel()
 	// Traced afterwards: only the slot knows if a memory card's code is in it.
-	trace.Bytes(ctx, "APDU", apdu[:4], apdu[4:])
-	if err == nil && (len(response) < 2 || len(response) > iso7816.MaxResponse) {
-		err = fmt.Errorf("the reader returned a response of %d bytes", len(response))
+	trace.Bytes(ctx, "APDU", x.APDU[:4], x.APDU[4:])
+	if err != nil {
+		return nil, x.fail(ctx, err)
 	}
+	if len(response) < 2 || len(response) > iso7816.MaxResponse {
+		return nil, x.fail(ctx, fmt.Errorf("the reader returned a response of %d bytes", len(response)))
+	}
+	dataLen := len(response) - 2
+	trace.Bytes(ctx, "response", nil, response[:dataLen])
+	if trace.On(ctx) {
+		trace.Step(ctx, "status word", trace.Hex("sw", response[dataLen:]))
+	}
+	return response, nil
+}
+
+// fail gives the NAK for a failed Transmit, and ends the session if that says so.
+func (x *execution) fail(ctx context.Context, err error) error {
+	notSent := errors.Is(err, ErrNotSent)
 	switch {
-	case err == nil:
-		data := len(response) - 2
-		trace.Bytes(ctx, "response", nil, response[:data])
-		if trace.On(ctx) {
-			trace.Step(ctx, "status word", trace.Hex("sw", response[data:]))
-		}
-		return response, nil
 	case errors.Is(err, ErrBadAPDU):
-		return nil, nak(scard.CodeBadLength, err)
-	case errors.Is(err, ErrNotSent) && errors.Is(err, ErrReaderBusy):
-		return nil, refusal(err)
+		return nak(scard.CodeBadLength, err)
+	case notSent && errors.Is(err, ErrReaderBusy):
+		return refusal(err)
 	}
-	slot.fail(ctx, err)
-	if errors.Is(err, ErrNotSent) && (errors.Is(err, ErrNoCard) || errors.Is(err, ErrUnreachable)) {
-		return nil, refusal(err)
+	x.slot.fail(ctx, err)
+	isOutOfReach := errors.Is(err, ErrNoCard) || errors.Is(err, ErrUnreachable)
+	if notSent && isOutOfReach {
+		return refusal(err)
 	}
-	x.session.power = 0
-	if errors.Is(err, ErrNotSent) {
-		return nil, nak(scard.CodeSessionEnded, err)
+	x.session.power = off
+	if notSent {
+		return nak(scard.CodeSessionEnded, err)
 	}
-	return nil, nak(scard.CodeExchangeFailed, err)
+	return nak(scard.CodeExchangeFailed, err)
 }
 
 // refusal gives the NAK for a failure that kept the command from the card.

@@ -32,16 +32,16 @@ func (st *readerState) poll(ctx context.Context, limit time.Duration) error {
 	presence, err := st.status(ctx)
 	switch {
 	case errors.Is(err, ErrReaderBusy):
-		if st.power == 0 && st.offSight == blindWhenOff {
+		if st.power == off && st.offSight == blindWhenOff {
 			st.cardChanges.Add(1) // the polls may have missed an empty slot
 		}
 		return err
 	case err != nil:
 		return st.lose(err)
 	case presence != SameCard:
-		st.power = 0
+		st.power = off
 		st.sawChange(presence == NewCard)
-	case st.power == 0:
+	case st.power == off:
 		st.sawCard(true, st.snapshot().ATR)
 	}
 	if presence == NoCard {
@@ -54,7 +54,7 @@ func (st *readerState) poll(ctx context.Context, limit time.Duration) error {
 // slot cannot tell. It finds that out by asking twice.
 func (st *readerState) status(ctx context.Context) (Presence, error) {
 	presence, err := st.reader.Status(ctx)
-	if err != nil || presence == NoCard || st.power != 0 || !st.snapshot().CardPresent {
+	if err != nil || presence == NoCard || st.power != off || !st.snapshot().CardPresent {
 		return presence, err
 	}
 	if presence == SameCard {
@@ -90,7 +90,7 @@ func (st *readerState) sawCard(present bool, atr []byte) {
 	var changed bool
 	st.update(func(s *State) {
 		changed = s.CardPresent != present
-		s.CardPresent, s.CardPowered, s.ATR = present, st.power != 0, atr
+		s.CardPresent, s.CardPowered, s.ATR = present, st.power != off, atr
 	})
 	switch {
 	case changed && present:

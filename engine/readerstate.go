@@ -23,8 +23,11 @@ const (
 )
 
 // powerUp numbers the resets of a slot. A session remembers the one that it
-// made, and its commands run only while that one lasts. Zero is none.
+// made, and its commands run only while that one lasts.
 type powerUp uint64
+
+// off is no power-up: the card is off, or may be another.
+const off powerUp = 0
 
 // readerState owns the reader: it opens it, notices its loss, and tracks the card.
 type readerState struct {
@@ -33,7 +36,7 @@ type readerState struct {
 
 	lock     chan struct{} // full while someone uses the fields below
 	reader   Reader        // nil while the reader is down
-	power    powerUp       // zero while the card is off, or may be another
+	power    powerUp
 	resets   powerUp
 	offSight offSight
 	mayBeOn  bool // the card or the LED
@@ -137,7 +140,7 @@ func (st *readerState) check(ctx context.Context, isVacant func() bool) {
 	if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {
 		return
 	}
-	if st.power == 0 || isVacant() {
+	if st.power == off || isVacant() {
 		_ = st.powerOff(ctx) // a lost reader shows in the state
 	}
 }
@@ -227,7 +230,7 @@ func (st *readerState) release(ctx context.Context, power powerUp) {
 	if st.offSight != seesWhenOff {
 		// This is the last chance to see that the card was changed.
 		if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {
-			st.power = 0 // the next check switches the card off
+			st.power = off // the next check switches the card off
 			return
 		}
 	}
@@ -237,7 +240,7 @@ func (st *readerState) release(ctx context.Context, power powerUp) {
 // powerOff forgets the power-up at once. If the device is busy with its other
 // slot, the next check switches the card off. It fails if the reader is lost.
 func (st *readerState) powerOff(ctx context.Context) error {
-	st.power = 0
+	st.power = off
 	if !st.mayBeOn {
 		return nil
 	}

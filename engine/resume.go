@@ -8,6 +8,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"scardgw/scard"
 )
 
 const (
@@ -30,15 +32,20 @@ type hangUp struct {
 	gaveUp   bool // the client did not wait for a reply
 }
 
+func (c *Client) hangUpAt(at time.Time) hangUp {
+	return hangUp{identity: c.peer.Identity, serial: c.serial, at: at}
+}
+
 // isFollowedBy reports whether c may be the same client, connecting again.
 func (h hangUp) isFollowedBy(c *Client) bool {
 	isNext := c.serial > h.serial && !c.opened.Before(h.at.Add(-hangUpGrace))
 	return isNext && h.identity != "" && h.identity == c.peer.Identity
 }
 
-// loss is what a client has yet to learn of a session that was taken from it.
+// loss records a session that ended without CT_CLOSE, so that its client's next
+// CT_DATA can get NAK 21.
 type loss struct {
-	card cardNumber // its next CT_DATA gets NAK 21 if another card is in
+	card cardNumber // the session's; any other card means NAK 21
 	// mustReport gives NAK 21 on the same card too. Without it the card is reset
 	// in silence, so that clients which connect once for each command can take turns.
 	mustReport bool
@@ -51,8 +58,25 @@ type lostSession struct {
 	expires time.Time
 }
 
-func (a *arbiter) mayResume(s *session, c *Client) bool {
-	return !c.hasHadSession && s.hangUp.isFollowedBy(c) && time.Since(s.idleSince) < a.resumeTimeout
+// isResumedBy reports whether s has been left by a connection that c follows.
+func (a *arbiter) isResumedBy(s *session, c *Client) bool {
+	isWaiting := s.client == nil && time.Since(s.idleSince) < a.resumeTimeout
+	return isWaiting && c.mayResume && s.hangUp.isFollowedBy(c)
+}
+
+// mayYetResume reports whether the current session can still pass to c. Its
+// holder may have lines to run, or its hang-up may not have been seen yet.
+func (a *arbiter) mayYetResume(c *Client) bool {
+	s := a.current
+	switch {
+	case s == nil, s.phase == ending, !c.mayResume, a.resumeTimeout < 0:
+		return false
+	case s.client == nil:
+		return a.isResumedBy(s, c)
+	case s.client.hangUp.at.IsZero():
+		return s.client.hangUpAt(time.Now()).isFollowedBy(c)
+	}
+	return s.client.hangUp.isFollowedBy(c)
 }
 
 // takeAway notes that s ends without its client's CT_CLOSE.
@@ -65,7 +89,11 @@ func (a *arbiter) takeAway(s *session) {
 }
 
 func (a *arbiter) rememberLoss(card cardNumber, h hangUp, closed time.Time) {
-	lost := lostSession{loss{card, h.gaveUp}, h, closed.Add(a.resumeTimeout)}
+	lost := lostSession{
+		loss:    loss{card: card, mustReport: h.gaveUp},
+		hangUp:  h,
+		expires: closed.Add(a.resumeTimeout),
+	}
 	if h.gaveUp {
 		lost.expires = closed.Add(max(a.resumeTimeout, minLossMemory))
 	}
@@ -101,7 +129,7 @@ func (a *arbiter) takeLoss(c *Client) *loss {
 // inheritLoss passes the loss of its last connection to c, which has just got s.
 func (a *arbiter) inheritLoss(c *Client, s *session) {
 	lost := a.takeLoss(c)
-	if lost != nil && s.power == 0 && c.loss == nil {
+	if lost != nil && s.power == off && c.loss == nil {
 		c.loss = lost
 	}
 }
@@ -113,18 +141,24 @@ func (a *arbiter) hasUnsettledPredecessor(c *Client) bool {
 	return slices.ContainsFunc(a.leaving, func(old *Client) bool { return old.lastEndedSession && old.hangUp.isFollowedBy(c) })
 }
 
-// begin starts a command of c, and reports whether a lost session refuses it.
-// Anything but CT_DATA starts anew, so it needs no word of the loss.
-func (a *arbiter) begin(c *Client, isData bool) (refused bool) {
+// begin starts a command of c, unless what became of its earlier ones refuses it.
+func (a *arbiter) begin(c *Client, op scard.Op) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	refused = isData && c.loss != nil && c.loss.mustReport
-	if refused || !isData {
-		c.loss = nil
+	defer a.wakeNext()
+	if c.hasWithdrawn && op != scard.OpClose {
+		return errClientLeft
 	}
-	c.lastEndedSession = refused
-	a.wakeNext()
-	return refused
+	c.lastEndedSession = false
+	switch {
+	case op != scard.OpData:
+		c.loss = nil // the client starts anew, so it needs no word of the loss
+	case c.loss != nil && c.loss.mustReport:
+		c.loss = nil
+		c.lastEndedSession = true
+		return errTimedOut
+	}
+	return nil
 }
 
 // closeForPredecessors applies the CT_CLOSE of c to the connections that c
@@ -148,14 +182,27 @@ func (c *Client) isClosedBySuccessor() bool {
 	return c.closedBy != nil && c.hangUp.isFollowedBy(c.closedBy)
 }
 
-func (a *arbiter) noteHangUp(c *Client, h hangUp) {
+func (a *arbiter) noteHangUp(c *Client, at time.Time, gaveUp bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if c.hangUp.at.IsZero() {
 		a.leaving = append(a.leaving, c)
-		c.hangUp = h
+		c.hangUp = c.hangUpAt(at)
 	}
-	c.hangUp.gaveUp = c.hangUp.gaveUp || h.gaveUp
+	if gaveUp {
+		c.hangUp.gaveUp = true
+		c.wake()
+	}
+}
+
+// withdrawIfGivenUp is for a command that others have kept waiting. If its client
+// has given up, and so may be trying again, none of its commands runs from now on.
+func (c *Client) withdrawIfGivenUp() bool {
+	a := c.engine.arbiter
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	c.hasWithdrawn = c.hangUp.gaveUp
+	return c.hasWithdrawn
 }
 
 // disconnect leaves c's session, or its loss, for a successor. If the session
@@ -170,7 +217,9 @@ func (a *arbiter) disconnect(c *Client) *session {
 		a.leaveLoss(c)
 		return nil
 	}
-	s.client, s.hangUp, s.idleSince = nil, c.hangUp, time.Now()
+	s.client = nil
+	s.hangUp = c.hangUp
+	s.idleSince = time.Now()
 	switch {
 	case c.isClosedBySuccessor():
 		return s.beginEnding()
@@ -190,5 +239,6 @@ func (a *arbiter) leaveLoss(c *Client) {
 	case c.lastEndedSession && c.hangUp.gaveUp:
 		a.rememberLoss(0, c.hangUp, time.Now())
 	}
-	c.loss, c.lastEndedSession = nil, false
+	c.loss = nil
+	c.lastEndedSession = false
 }

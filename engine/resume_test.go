@@ -65,7 +65,7 @@ func TestALineThatWaitedNeverRunsOnTheNextCard(t *testing.T) {
 			run(t, t1Card, func(t *testing.T, r *rig, c client) {
 				batch := c.Arrival()
 				require.Equal(t, serialNumber, c.arrived(batch, getSerial))
-				r.insert(t1ATR, card.Config{})
+				r.swap(t1ATR)
 				_, _ = c.DoArrived(t.Context(), scard.Command{Op: between}, batch)
 				require.Equal(t, ended, c.arrived(batch, verifyPIN))
 				require.Equal(t, ended, c.arrived(batch, verifyPIN))
@@ -203,7 +203,7 @@ func TestACloseCountsForALineThatStillWaits(t *testing.T) {
 				if holder != "alice" {
 					r.connect("alice").release()
 				}
-				old.HangUp(hungUp, true)
+				old.HangUp(hungUp, false)
 				other.release()
 				require.Equal(t, "9000", <-reply)
 				old.Close()

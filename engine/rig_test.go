@@ -131,6 +131,13 @@ func (r *rig) insert(atr string, cfg card.Config) {
 	r.line.Insert(0, r.card)
 }
 
+// swap changes the card as fast as a hand can.
+func (r *rig) swap(atr string) {
+	r.line.Insert(0, nil)
+	time.Sleep(210 * time.Millisecond)
+	r.insert(atr, card.Config{})
+}
+
 // look reads simulator state.
 func look[T any](r *rig, read func() T) (value T) {
 	r.line.Inspect(func() { value = read() })
