@@ -40,6 +40,8 @@ type session struct {
 	power   powerUp // off until the card has been reset for this session
 	card    cardNumber
 	pending pendingResponse
+	// lastWasSecret keeps the data of the last command, and of its response, out of traces.
+	lastWasSecret bool
 }
 
 // arbiter decides who holds the card. Clients wait in order.

@@ -13,8 +13,8 @@ import (
 )
 
 // sameCardWindow is how soon after its line came a command must have seen a card,
-// for that to be the card that was in then. Nobody changes cards faster.
-const sameCardWindow = 200 * time.Millisecond
+// for that to count as the card that was in then. A slow reader needs this long.
+const sameCardWindow = 500 * time.Millisecond
 
 var (
 	errSwapped      = nak(scard.CodeSessionEnded, errors.New("the card was out of reach, and may have been swapped"))
@@ -29,7 +29,7 @@ type delay uint8
 const (
 	noDelay  delay = iota
 	byItself       // its client's earlier lines, or print data
-	byOthers       // another connection, or a reader that had other work
+	byOthers       // another connection, on this slot or on the device's other one
 )
 
 // execution is a CT_ATR or CT_DATA whose client has claimed its session.
@@ -61,10 +61,11 @@ func (x *execution) run(ctx context.Context) ([]byte, error) {
 	if err := x.look(ctx, s.power == off); err != nil {
 		return nil, refusal(err)
 	}
-	if time.Since(x.came) >= sameCardWindow {
+	if x.slot.wasHeldUpSince(x.came) {
 		x.delay = byOthers
 	}
-	if x.delay == noDelay && s.power == off {
+	isPrompt := x.delay == noDelay && time.Since(x.came) < sameCardWindow
+	if isPrompt && s.power == off {
 		x.client.startedOn = x.slot.cardNumber()
 	}
 	if x.Op == scard.OpATR {
@@ -170,7 +171,10 @@ func (x *execution) reset(ctx context.Context) ([]byte, error) {
 }
 
 func (x *execution) transmit(ctx context.Context) ([]byte, error) {
-	if iso7816.CarriesCode(x.APDU) {
+	// GET RESPONSE fetches the answer to the command before it, which may be a key.
+	fetchesSecret := x.session.lastWasSecret && x.APDU[1] == iso7816.InsGetResponse
+	x.session.lastWasSecret = fetchesSecret || iso7816.CarriesCode(x.APDU)
+	if x.session.lastWasSecret {
 		trace.Conceal(ctx)
 	}
 	bounded, cancel := x.slot.bound(fault.WithWithdrawal(ctx, x.isWithdrawnAfterWait), x.client.engine.cfg.CommandTimeout)

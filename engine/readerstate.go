@@ -107,6 +107,17 @@ func (st *readerState) tryLock() bool {
 
 func (st *readerState) unlock() { <-st.lock }
 
+// sharedReader is a [Reader] whose device also serves another slot.
+type sharedReader interface {
+	// WasHeldUpSince reports whether the other slot has had the device since a time.
+	WasHeldUpSince(t time.Time) bool
+}
+
+func (st *readerState) wasHeldUpSince(t time.Time) bool {
+	shared, ok := st.reader.(sharedReader)
+	return ok && shared.WasHeldUpSince(t)
+}
+
 // bound gives a call on the reader its time, and notes when it would be stuck.
 func (st *readerState) bound(ctx context.Context, limit time.Duration) (context.Context, func()) {
 	ctx, cancel := context.WithTimeout(ctx, limit)

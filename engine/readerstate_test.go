@@ -112,3 +112,16 @@ func TestLogs(t *testing.T) {
 		}
 	}
 }
+
+func TestTheResponseToASecretIsNotLoggedWhenItIsFetched(t *testing.T) {
+	s := setup{atr: t0ATR, level: slog.LevelDebug, engine: engine.Config{LogCardData: true}}
+	s.card.App = func(apdu []byte) []byte {
+		return hextest.Bytes(map[byte]string{0x20: "C0DEC0DE", 0xCA: "0BE40BE4"}[apdu[1]] + "9000")
+	}
+	run(t, s, func(t *testing.T, r *rig, c client) {
+		require.Equal(t, "C0DEC0DE9000", c.whole(verifyPIN))
+		require.Equal(t, "0BE40BE49000", c.whole("00CA000004"))
+		require.NotContains(t, r.log.String(), "C0DE")
+		require.Contains(t, r.log.String(), "0BE40BE4")
+	})
+}

@@ -1,20 +1,24 @@
 package reader
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/sdk"
 )
 
 // turnWait is how long a slot waits for its neighbour. A poll and then a command
-// may each wait, and together they must stay within 4 s.
-const turnWait = 1500 * time.Millisecond
+// may each wait, and must leave time for the command's own work.
+const turnWait = sdk.Patience * 3 / 10
 
 // device is an open reader with one or two slots, for one call at a time.
 type device interface {
@@ -37,7 +41,7 @@ type shared struct {
 // connection is one opening of a device.
 type connection struct {
 	device
-	users int // guarded by shared.mu
+	slots []*sharedSlot // those that are open; guarded by shared.mu
 }
 
 func newShared(path string, open func(context.Context) (device, error)) *shared {
@@ -51,33 +55,37 @@ func (s *shared) slot(ctx context.Context, slotOf func(device) (engine.Slot, err
 	case <-ctx.Done():
 		return nil, fmt.Errorf("%w: %w", engine.ErrReaderBusy, ctx.Err())
 	}
-	conn := s.join()
-	if conn == nil {
+	handle := &sharedSlot{shared: s}
+	if !s.join(handle, nil) {
 		d, err := s.open(ctx)
 		if err != nil {
 			return nil, err
 		}
-		conn = &connection{device: d, users: 1}
-		s.mu.Lock()
-		s.current = conn
-		s.mu.Unlock()
+		s.join(handle, &connection{device: d})
 	}
-	handle := &sharedSlot{shared: s, conn: conn, name: fmt.Sprintf("%s, on %s", conn.device, s.path)}
-	var err error
-	handle.slot, err = slotOf(conn.device)
+	handle.name = fmt.Sprintf("%s, on %s", handle.conn.device, s.path)
+	slot, err := slotOf(handle.conn.device)
 	if err != nil {
 		return nil, errors.Join(err, handle.Close())
 	}
+	if blind, ok := slot.(blindSlot); ok {
+		slot = &watchedSlot{slot: blind}
+	}
+	handle.slot = slot
 	return handle, nil
 }
 
-func (s *shared) join() *connection {
+// join adds h to the open connection or else to fresh, and fails if there is neither.
+func (s *shared) join(h *sharedSlot, fresh *connection) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.current != nil {
-		s.current.users++
+	s.current = cmp.Or(s.current, fresh)
+	if s.current == nil {
+		return false
 	}
-	return s.current
+	h.conn = s.current
+	h.conn.slots = append(h.conn.slots, h)
+	return true
 }
 
 func (s *shared) isOpen(conn *connection) bool {
@@ -86,13 +94,9 @@ func (s *shared) isOpen(conn *connection) bool {
 	return s.current == conn
 }
 
-// leave gives up a share of conn, and closes it after the last, or for all.
-func (s *shared) leave(conn *connection, all bool) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	conn.users--
-	isStillUsed := conn.users > 0 && !all
-	if s.current != conn || isStillUsed {
+// closeIfOpen closes conn for all its slots. The caller holds s.mu.
+func (s *shared) closeIfOpen(conn *connection) error {
+	if s.current != conn {
 		return nil
 	}
 	s.current = nil
@@ -105,13 +109,54 @@ type sharedSlot struct {
 	conn   *connection
 	slot   engine.Slot
 	name   string
+	// heldUpUntil is when the other slot last ended a reset or a command.
+	heldUpUntil atomic.Pointer[time.Time]
 	// hasUnreportedChange says that a look after a wait found another card.
 	hasUnreportedChange bool
 }
 
+// neighbour returns the device's other slot, or nil if that is not open.
+func (h *sharedSlot) neighbour() *sharedSlot {
+	h.shared.mu.Lock()
+	defer h.shared.mu.Unlock()
+	for _, other := range h.conn.slots {
+		if other != h {
+			return other
+		}
+	}
+	return nil
+}
+
+// blindNeighbour returns the other slot if it needs watching, or else nil.
+func (h *sharedSlot) blindNeighbour() *watchedSlot {
+	other := h.neighbour()
+	if other == nil {
+		return nil
+	}
+	blind, _ := other.slot.(*watchedSlot)
+	return blind
+}
+
+// noteWork tells the other slot that a reset or a command has kept it out since a time.
+func (h *sharedSlot) noteWork(since time.Time) {
+	if other := h.neighbour(); other != nil {
+		other.heldUpUntil.Store(new(time.Now()))
+	}
+	if blind := h.blindNeighbour(); blind != nil {
+		blind.noteUnseen(time.Since(since))
+	}
+}
+
+// WasHeldUpSince tells the engine whether the other slot has had the device since a time.
+func (h *sharedSlot) WasHeldUpSince(t time.Time) bool {
+	until := h.heldUpUntil.Load()
+	return until != nil && until.After(t)
+}
+
 // do runs a call in the slot's turn, and tells it whether it had to wait.
 func (h *sharedSlot) do(call func(waited bool) error) error {
-	s, waited := h.shared, false
+	s := h.shared
+	waited := false
 	select {
 	case s.turn <- struct{}{}:
 	default:
@@ -128,7 +173,9 @@ func (h *sharedSlot) do(call func(waited bool) error) error {
 	}
 	err := call(waited)
 	if errors.Is(err, engine.ErrUnreachable) {
-		_ = s.leave(h.conn, true) // the cause is in err
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		_ = s.closeIfOpen(h.conn) // the cause is in err
 	}
 	return err
 }
@@ -145,22 +192,21 @@ func (h *sharedSlot) Status(ctx context.Context) (presence engine.Presence, err 
 	return presence, err
 }
 
-// lookBeforeReset keeps a change during the wait for the engine's next Status,
-// as the reset would hide it. A slot that says NewCard twice cannot tell.
-func (h *sharedSlot) lookBeforeReset(ctx context.Context) error {
-	first, err := h.slot.Status(ctx)
-	if err != nil || first != engine.NewCard {
-		return err
+// lookAgain follows a wait, as the engine's own look at the card is from before it.
+// A change is kept for the engine's next Status.
+func (h *sharedSlot) lookAgain(ctx context.Context) error {
+	presence, err := h.slot.Status(ctx)
+	if err == nil && presence != engine.SameCard {
+		h.hasUnreportedChange = true
 	}
-	second, err := h.slot.Status(ctx)
-	h.hasUnreportedChange = second == engine.SameCard
 	return err
 }
 
 func (h *sharedSlot) Reset(ctx context.Context, giveUp time.Time) (atr []byte, err error) {
 	err = h.do(func(waited bool) error {
+		defer h.noteWork(time.Now())
 		if waited {
-			if err := h.lookBeforeReset(ctx); err != nil {
+			if err := h.lookAgain(ctx); err != nil {
 				return err
 			}
 		}
@@ -172,16 +218,14 @@ func (h *sharedSlot) Reset(ctx context.Context, giveUp time.Time) (atr []byte, e
 
 func (h *sharedSlot) Transmit(ctx context.Context, apdu []byte) (response []byte, err error) {
 	err = h.do(func(waited bool) error {
+		defer h.noteWork(time.Now())
+		// Not ctx: the other card is no part of this command's trace or time.
+		if blind := h.blindNeighbour(); blind != nil && blind.startWatch(context.Background()) {
+			waited = true
+		}
 		if waited {
-			// The engine's own look at the card is from before the wait.
-			switch presence, err := h.slot.Status(ctx); {
-			case err != nil:
+			if err := h.checkAfterWait(ctx); err != nil {
 				return fault.NotSent(err)
-			case presence != engine.SameCard:
-				h.hasUnreportedChange = true
-				return fmt.Errorf("%w: the card was taken out", engine.ErrNotSent)
-			case fault.IsWithdrawn(ctx):
-				return fmt.Errorf("%w: %w, and the client has left", engine.ErrNotSent, engine.ErrReaderBusy)
 			}
 		}
 		response, err = h.slot.Transmit(ctx, apdu)
@@ -190,9 +234,40 @@ func (h *sharedSlot) Transmit(ctx context.Context, apdu []byte) (response []byte
 	return response, err
 }
 
-func (h *sharedSlot) PowerOff(ctx context.Context) error {
-	return h.do(func(bool) error { return h.slot.PowerOff(ctx) })
+// checkAfterWait says why a command that has had to wait must not start.
+func (h *sharedSlot) checkAfterWait(ctx context.Context) error {
+	switch err := h.lookAgain(ctx); {
+	case err != nil:
+		return err
+	case h.hasUnreportedChange:
+		return errors.New("the card was taken out")
+	case fault.IsWithdrawn(ctx):
+		return fmt.Errorf("%w, and the client has left", engine.ErrReaderBusy)
+	}
+	return nil
 }
 
-func (h *sharedSlot) Close() error   { return h.shared.leave(h.conn, false) }
+func (h *sharedSlot) PowerOff(ctx context.Context) error {
+	return h.do(func(bool) error {
+		if err := h.slot.PowerOff(ctx); err != nil {
+			return err
+		}
+		if blind := h.blindNeighbour(); blind != nil {
+			return blind.endWatch(ctx)
+		}
+		return nil
+	})
+}
+
+// Close closes the device after its last slot.
+func (h *sharedSlot) Close() error {
+	h.shared.mu.Lock()
+	defer h.shared.mu.Unlock()
+	h.conn.slots = slices.DeleteFunc(h.conn.slots, func(other *sharedSlot) bool { return other == h })
+	if len(h.conn.slots) > 0 {
+		return nil
+	}
+	return h.shared.closeIfOpen(h.conn)
+}
+
 func (h *sharedSlot) String() string { return h.name }

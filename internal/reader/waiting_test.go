@@ -2,13 +2,16 @@ package reader_test
 
 import (
 	"fmt"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"scardgw/engine"
+	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/testutil/hextest"
 	"scardgw/scard"
@@ -61,4 +64,78 @@ func TestWaitingLinesRunOnTheSameCardAndNoOther(t *testing.T) {
 			})
 		})
 	}
+}
+
+// besideSlowCommand starts a command in the first slot, and returns the second
+// slot's engine while it runs. The second slot has a card and no session.
+func besideSlowCommand(t *testing.T, r *rig, think time.Duration, idle sim.Card) *engine.Engine {
+	begun := make(chan struct{}, 2)
+	r.Insert(0, card.New(card.Config{ATR: hextest.Bytes(t0ATR), Think: think, Ran: func(_, _ []byte) { begun <- struct{}{} }}))
+	r.Insert(1, idle)
+	neighbour, own := r.serve(1), r.serve(2)
+	time.Sleep(5 * time.Second)
+	require.Equal(t, serialReply, neighbour.data(getSerial))
+	time.Sleep(5 * time.Second)
+	var running sync.WaitGroup
+	running.Go(func() { assert.Equal(t, serialReply, neighbour.data(getSerial)) })
+	t.Cleanup(running.Wait)
+	<-begun
+	<-begun
+	return own.engine
+}
+
+func TestALineBehindTheOtherSlotRunsOnItsOwnCardOnly(t *testing.T) {
+	for _, think := range []time.Duration{350 * time.Millisecond, 700 * time.Millisecond, 2 * time.Second} {
+		for _, first := range []scard.Op{scard.OpClose, scard.OpATR} {
+			for want, swaps := range map[string]bool{"1521": true, ok: false} {
+				t.Run(fmt.Sprint(think, first, swaps), func(t *testing.T) {
+					forEach(t, twoSlots, func(t *testing.T, r *rig) {
+						lines := newBatch(t, besideSlowCommand(t, r, think, processor(t0ATR)))
+						next := card.New(card.Config{ATR: card.ZebraATR(), Ran: func([]byte, []byte) { t.Error("the next card ran a command") }})
+						if swaps {
+							go r.swap(1, next)
+						}
+						lines.run(first, "")
+						reply := lines.run(scard.OpData, verifyPIN)
+						for tries := 0; reply == "1520" && tries < 3; tries++ {
+							reply = lines.run(scard.OpData, verifyPIN)
+						}
+						require.Equal(t, want, reply)
+					})
+				})
+			}
+		}
+	}
+}
+
+func TestACardThatReplacesAMuteOneBehindTheOtherSlotGetsNoLine(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		lines := newBatch(t, besideSlowCommand(t, r, 700*time.Millisecond, processor("")))
+		go r.swap(1, processor(t0ATR))
+		require.Equal(t, "1521", lines.run(scard.OpData, verifyPIN))
+	})
+}
+
+func TestACommandThatWasGivenUpBehindTheOtherSlotNeverRuns(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		idle := card.New(card.Config{ATR: card.ZebraATR(), Ran: func([]byte, []byte) { t.Error("the card ran a command") }})
+		lines := newBatch(t, besideSlowCommand(t, r, time.Second, idle))
+		time.AfterFunc(500*time.Millisecond, func() { lines.HangUp(time.Now(), true) })
+		require.Equal(t, "1520", lines.run(scard.OpData, verifyPIN))
+		require.Equal(t, "1520", lines.run(scard.OpData, verifyPIN))
+	})
+}
+
+func TestNoCardStaysOnAfterTheLastSession(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		idle := card.New(card.Config{ATR: card.ZebraATR()})
+		r.Insert(0, processor(t0ATR))
+		r.Insert(1, idle)
+		c := r.serve(1)
+		r.serve(2)
+		time.Sleep(5 * time.Second)
+		require.Equal(t, serialReply, c.data(getSerial))
+		c.line("CT_CLOSE")
+		r.Inspect(func() { assert.False(t, idle.Powered()) })
+	})
 }

@@ -40,6 +40,8 @@ const (
 const (
 	// ptsTime is for a card that ignores PTS, and for the reset after that.
 	ptsTime = 1500 * time.Millisecond
+	// watchTime bounds the reset in Watch.
+	watchTime = 10 * time.Second
 	// resetAttempts bounds how often a line fault starts a reset afresh.
 	resetAttempts = 3
 )
@@ -65,6 +67,13 @@ func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 			return nil, fault.Unreachable(err)
 		}
 	}
+}
+
+// Watch powers a card that nobody is using, so that Status can tell if it leaves.
+// No client waits for the result, so even a slow ATR gets its time.
+func (s *slot) Watch(ctx context.Context) error {
+	_, err := s.Reset(ctx, time.Now().Add(watchTime))
+	return err
 }
 
 // identify tries the card as each type in turn: the firmware cannot tell them apart.
