@@ -40,6 +40,9 @@ type session struct {
 	power   powerUp // off until the card has been reset for this session
 	card    cardNumber
 	pending pendingResponse
+	// isResetUnchecked says that the reader has not been asked for changes since the
+	// reset. That is tried several times, so the card that answered may be another.
+	isResetUnchecked bool
 	// lastWasSecret keeps the data of the last command, and of its response, out of traces.
 	lastWasSecret bool
 }

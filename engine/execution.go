@@ -56,9 +56,10 @@ func (x *execution) run(ctx context.Context) ([]byte, error) {
 	}
 	defer x.slot.unlock()
 
+	mayPrecedeReset := x.delay != noDelay && s.isResetUnchecked
 	// A session without a card stays, so that the first command to find one again
 	// learns that it is not the card it knew.
-	if err := x.look(ctx, s.power == off); err != nil {
+	if err := x.look(ctx, s.power == off || mayPrecedeReset); err != nil {
 		return nil, refusal(err)
 	}
 	if x.slot.wasHeldUpSince(x.came) {
@@ -106,7 +107,11 @@ func (x *execution) look(ctx context.Context, mustAsk bool) error {
 	if mustAsk {
 		ctx = withFreshStatus(ctx)
 	}
-	return x.slot.poll(ctx, min(controlTimeout, max(minCommandTime, time.Until(x.giveUp))))
+	err := x.slot.poll(ctx, min(controlTimeout, max(minCommandTime, time.Until(x.giveUp))))
+	if mustAsk && err == nil {
+		x.session.isResetUnchecked = false
+	}
+	return err
 }
 
 // prepare has the right card powered for a CT_DATA.
@@ -120,7 +125,6 @@ func (x *execution) prepare(ctx context.Context) error {
 	if _, err := x.reset(ctx); err != nil {
 		return err
 	}
-	// A reset is tried several times, so the card that answered may be another.
 	if err := x.look(ctx, true); err != nil {
 		return refusal(err)
 	}
@@ -167,6 +171,7 @@ func (x *execution) reset(ctx context.Context) ([]byte, error) {
 	x.session.power = x.slot.power
 	x.session.card = x.slot.cardNumber()
 	x.session.pending = pendingResponse{}
+	x.session.isResetUnchecked = true
 	return atr, nil
 }
 

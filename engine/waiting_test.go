@@ -1,12 +1,17 @@
 package engine_test
 
 import (
+	"context"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"scardgw/engine"
 	"scardgw/internal/sim/card"
+	"scardgw/scard"
 )
 
 const debit = "8030000004"
@@ -67,4 +72,77 @@ func TestACommandThatItsClientGaveUpWaitingForNeverRuns(t *testing.T) {
 			require.Equal(t, "000000019000", c.data(debit))
 		})
 	})
+}
+
+func TestACardThatGoesInDuringAResetGetsNoLineFromBeforeIt(t *testing.T) {
+	for name, first := range map[string]scard.Op{"the line's own reset": scard.OpClose, "a CT_ATR ahead of it": scard.OpATR} {
+		t.Run(name, func(t *testing.T) {
+			run(t, setup{atr: t1ATR, card: card.Config{MuteResets: 100}}, func(t *testing.T, r *rig, c client) {
+				time.Sleep(time.Second)
+				batch := c.Arrival()
+				time.AfterFunc(700*time.Millisecond, func() { r.swap(t1ATR) })
+				_, err := c.DoArrived(t.Context(), scard.Command{Op: first}, batch)
+				require.NoError(t, err)
+				require.Equal(t, ended, c.arrived(batch, verifyPIN))
+				require.Empty(t, r.commandsRun())
+			})
+		})
+	}
+}
+
+// fakeSlot has a card that answers 9000. It says of that card what status does.
+type fakeSlot struct {
+	stubReader
+	status func() (engine.Presence, error)
+}
+
+func (s *fakeSlot) Status(context.Context) (engine.Presence, error)  { return s.status() }
+func (s *fakeSlot) Reset(context.Context, time.Time) ([]byte, error) { return []byte{0x3B, 0}, nil }
+func (s *fakeSlot) Transmit(context.Context, []byte) ([]byte, error) { return []byte{0x90, 0}, nil }
+
+func (s *fakeSlot) connect(t *testing.T) client {
+	e := engine.New(engine.Config{Open: func(context.Context) (engine.Reader, error) { return s, nil }})
+	t.Cleanup(func() { _ = e.Close() })
+	time.Sleep(1100 * time.Millisecond) // between two polls
+	return client{e.Connect(engine.Peer{}), t}
+}
+
+func TestANewCardCountsAsTheLinesOwnOnlyIfItIsSeenSoon(t *testing.T) {
+	for lookTime, want := range map[time.Duration]string{100 * time.Millisecond: "9000", 600 * time.Millisecond: ended} {
+		synctest.Test(t, func(t *testing.T) {
+			var isNew atomic.Bool
+			c := (&fakeSlot{status: func() (engine.Presence, error) {
+				if isNew.Swap(false) {
+					time.Sleep(lookTime)
+					return engine.NewCard, nil
+				}
+				return engine.SameCard, nil
+			}}).connect(t)
+			isNew.Store(true)
+			require.Equal(t, want, c.data(verifyPIN))
+		})
+	}
+}
+
+func TestAMissedPollIsAChangeWhereOnlyPollsShowOne(t *testing.T) {
+	for whenOff, want := range map[engine.Presence]string{engine.SameCard: "9000", engine.NewCard: ended} {
+		synctest.Test(t, func(t *testing.T) {
+			var isBusy, isInUse atomic.Bool
+			c := (&fakeSlot{status: func() (engine.Presence, error) {
+				if isBusy.Swap(false) {
+					return engine.NoCard, engine.ErrReaderBusy
+				}
+				if isInUse.Load() {
+					return engine.SameCard, nil
+				}
+				return whenOff, nil
+			}}).connect(t)
+			line := c.Arrival()
+			line.Unread = time.Second
+			isBusy.Store(true)
+			time.Sleep(time.Second)
+			isInUse.Store(true)
+			require.Equal(t, want, c.arrived(line, verifyPIN))
+		})
+	}
 }

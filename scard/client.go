@@ -96,6 +96,37 @@ func (c *Client) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	return c.do(ctx, Command{Op: OpData, APDU: apdu})
 }
 
+// ResetAndTransmit starts a session with an APDU, also on a gateway that lets only
+// CT_ATR start one. Unlike ATR and then Transmit, it sends both lines at once, so
+// a card that goes in while they wait never gets the APDU.
+//
+// If only the reset fails, atr is nil and there is no error. After NAK 20, only
+// [Client.Release] may be left to work.
+func (c *Client) ResetAndTransmit(ctx context.Context, apdu []byte) (atr, response []byte, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	response, err = c.exchange(ctx, OpData, func() ([]byte, error) {
+		if err := c.send(Command{Op: OpATR}, Command{Op: OpData, APDU: apdu}); err != nil {
+			return nil, err
+		}
+		var resetErr error
+		atr, resetErr = c.receive(OpATR)
+		if resetErr != nil && !isNAK(resetErr) {
+			return nil, resetErr
+		}
+		if resetErr != nil && CodeOf(resetErr) == CodeBusy {
+			// Or the APDU would wait as long again.
+			closeWrite(c.conn)
+		}
+		response, err := c.receive(OpData)
+		if resetErr != nil && isNAK(err) && CodeOf(err) == CodeSessionEnded {
+			return nil, resetErr // it says why there is no session
+		}
+		return response, err
+	})
+	return atr, response, err
+}
+
 // Release sends CT_CLOSE, which powers the card off and lets others have it.
 // The protocol has no reply to it, so nothing confirms it.
 //
@@ -132,10 +163,17 @@ func (e *endpoint) release(ctx context.Context) error {
 	}
 	// Closing with unread input, such as a TLS session ticket, would reset the
 	// connection, and the line might be lost.
-	_ = conn.(interface{ CloseWrite() error }).CloseWrite()
+	closeWrite(conn)
 	_ = conn.SetReadDeadline(time.Now().Add(hangUpWait))
 	_, _ = io.Copy(io.Discard, conn)
 	return nil
+}
+
+// closeWrite ends the sending side of a connection that has one.
+func closeWrite(conn io.Writer) {
+	if half, ok := conn.(interface{ CloseWrite() error }); ok {
+		_ = half.CloseWrite() // a failure shows in the next read
+	}
 }
 
 // Close hangs up. Without a Release first, a gateway keeps the card as it is,
@@ -170,6 +208,16 @@ func (c *Client) reset() {
 
 // do runs one command. The caller holds c.mu, or is the client's only user.
 func (c *Client) do(ctx context.Context, cmd Command) ([]byte, error) {
+	return c.exchange(ctx, cmd.Op, func() ([]byte, error) {
+		if err := c.send(cmd); err != nil || cmd.Op == OpClose {
+			return nil, err
+		}
+		return c.receive(cmd.Op)
+	})
+}
+
+// exchange gives talk its time, and ends the connection unless op gets its answer.
+func (c *Client) exchange(ctx context.Context, op Op, talk func() ([]byte, error)) ([]byte, error) {
 	if c.failure != nil {
 		return nil, fmt.Errorf("the connection failed earlier: %w", c.failure)
 	}
@@ -182,42 +230,53 @@ func (c *Client) do(ctx context.Context, cmd Command) ([]byte, error) {
 		defer cancel()
 	}
 	cancelReset := context.AfterFunc(ctx, c.reset)
-	payload, err := c.roundTrip(cmd)
+	c.awaitsReply.Store(op != OpClose)
+	payload, err := talk()
+	c.awaitsReply.Store(false)
 	isInTime := cancelReset()
 
-	_, isNAK := errors.AsType[*Error](err)
-	isAnswered := err == nil || isNAK
+	isAnswered := err == nil || isNAK(err)
 	switch {
 	case isAnswered && isInTime:
 		return payload, err
 	case isInTime:
 		c.failure = err
 	default:
-		c.failure = fmt.Errorf("waiting for the reply to %s: %w", cmd.Op, ctx.Err())
+		c.failure = fmt.Errorf("waiting for the reply to %s: %w", op, ctx.Err())
 	}
 	c.reset()
-	if isAnswered && cmd.Op != OpClose { // at the last moment
+	if isAnswered && op != OpClose { // at the last moment
 		return payload, err
 	}
 	return nil, c.failure
 }
 
-func (c *Client) roundTrip(cmd Command) ([]byte, error) {
-	if c.replies.Buffered() > 0 && cmd.Op != OpClose {
+// send writes the lines of commands in one piece.
+func (c *Client) send(commands ...Command) error {
+	op := commands[len(commands)-1].Op
+	if c.replies.Buffered() > 0 && op != OpClose {
 		// They would pass for this command's reply.
-		return nil, fmt.Errorf("%s was not sent: the other end sent bytes that no command asked for", cmd.Op)
+		return fmt.Errorf("%s was not sent: the other end sent bytes that no command asked for", op)
 	}
-	c.awaitsReply.Store(cmd.Op != OpClose)
-	defer c.awaitsReply.Store(false)
-	if _, err := c.conn.Write(cmd.Line()); err != nil {
-		return nil, fmt.Errorf("sending %s: %w", cmd.Op, err)
+	var lines []byte
+	for _, cmd := range commands {
+		lines = append(lines, cmd.Line()...)
 	}
-	if cmd.Op == OpClose {
-		return nil, nil
+	if _, err := c.conn.Write(lines); err != nil {
+		return fmt.Errorf("sending %s: %w", op, err)
 	}
-	payload, err := readReply(c.replies, cmd.Op)
-	if _, isNAK := errors.AsType[*Error](err); err != nil && !isNAK {
-		return nil, fmt.Errorf("reading the reply to %s: %w", cmd.Op, err)
+	return nil
+}
+
+func (c *Client) receive(op Op) ([]byte, error) {
+	payload, err := readReply(c.replies, op)
+	if err != nil && !isNAK(err) {
+		return nil, fmt.Errorf("reading the reply to %s: %w", op, err)
 	}
 	return payload, err
+}
+
+func isNAK(err error) bool {
+	_, ok := errors.AsType[*Error](err)
+	return ok
 }

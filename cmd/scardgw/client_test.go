@@ -46,13 +46,18 @@ func (rigReader) String() string { return "test reader" }
 
 func newClientRig(t *testing.T, cfg card.Config) *clientRig {
 	t.Helper()
+	return newClientRigWith(t, cfg, engine.Config{})
+}
+
+func newClientRigWith(t *testing.T, cfg card.Config, sessions engine.Config) *clientRig {
+	t.Helper()
 	r := &clientRig{t: t, line: sim.NewLine(simdrive.New(simdrive.Config{}), sim.Options{SkipSilence: true})}
 	if cfg.ATR == nil {
 		cfg.ATR = card.ZebraATR()
 	}
 	cfg.Ran = func(_, _ []byte) { r.ran.Add(1) }
 	r.line.Insert(0, card.New(cfg))
-	r.engine = engine.New(engine.Config{Open: func(ctx context.Context) (engine.Reader, error) {
+	sessions.Open = func(ctx context.Context) (engine.Reader, error) {
 		port, err := r.line.Open()
 		if err != nil {
 			return nil, err
@@ -63,7 +68,8 @@ func newClientRig(t *testing.T, cfg card.Config) *clientRig {
 		}
 		slot, err := reader.Slot(0)
 		return rigReader{slot, port}, err
-	}})
+	}
+	r.engine = engine.New(sessions)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	r.addr = listener.Addr().String()

@@ -157,15 +157,16 @@ func TestLongResponses(t *testing.T) {
 		fetches string
 		want    string
 	}{
-		"256 bytes":           {"81B0000000", []string{full + "6101", "BB9000"}, " 01C0000001", full + "BB9000"},
-		"up to Ne":            {"00B00000000200", []string{full + "6100", full + "6100", "BBCC6110"}, " 00C0000000 00C0000002", data(510) + "BBCC6110"},
-		"255 wanted":          {"00B00000FF", []string{full + "6101"}, "", full + "6101"},
-		"no Le":               {"80EE000001AA", []string{full + "6101"}, "", full + "6101"},
+		"256 bytes":           {"81B0000000", []string{full + "6101", "BB9000"}, " 01C00000", full + "BB9000"},
+		"three frames":        {"00B00000000200", []string{full + "6100", full + "6102", "BBCC6110"}, " 00C00000 00C00000", data(510) + "BBCC6110"},
+		"more than Le":        {"00B00000FF", []string{full + "6101", "BB9000"}, " 00C00000", full + "BB9000"},
+		"no Le":               {"00A40000", []string{full + "6101", "BB6120"}, " 00C00000", full + "BB6120"},
 		"the card's own 61xx": {"00B0000000", []string{"AA6110"}, "", "AA6110"},
-		"a refused fetch":     {"80B0000000", []string{full + "6110", "6E00"}, " 00C0000001", full + "6110"},
-		"a failed fetch":      {"00B0000000", []string{full + "6101", "NAK21"}, " 00C0000001", removed},
-		"more than a frame holds": {"00B00000000000", append(strings.Fields(strings.Repeat(full+"6100 ", 256)), data(253)+"6103"),
-			strings.Repeat(" 00C0000000", 255) + " 00C00000FD", data(65533) + "6103"},
+		"after a full frame":  {"00B0000000", []string{full + "6110", "6110"}, " 00C00000", full + "6110"},
+		"a refused fetch":     {"80B0000000", []string{full + "6110", "6E00"}, " 00C00000", full + "6110"},
+		"a failed fetch":      {"00B0000000", []string{full + "6101", "NAK21"}, " 00C00000", removed},
+		"more than a frame holds": {"00B00000000000", strings.Fields(strings.Repeat(full+"6100 ", 256)),
+			strings.Repeat(" 00C00000", 255), data(65280) + "6100"},
 	} {
 		withRig(t, name, func(t *testing.T, r *rig) {
 			r.powerOn()

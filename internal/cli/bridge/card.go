@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"scardgw/internal/cli/remote"
-	"scardgw/internal/iso7816"
 	"scardgw/scard"
 )
 
@@ -16,8 +15,7 @@ const (
 	minATR, maxATR = 2, 33
 	headerSize     = 4
 	// maxData is the most that fits into one of vpcd's frames with its status word.
-	maxData  = maxFrame - 2
-	moreData = 0x61 // SW1
+	maxData = maxFrame - 2
 )
 
 var (
@@ -93,7 +91,8 @@ func (c *card) powerOff() {
 	}
 	// If the gateway is out of reach, the next session's own CT_CLOSE does this.
 	_ = c.session.Close()
-	c.session, c.offSince = nil, time.Now()
+	c.session = nil
+	c.offSince = time.Now()
 }
 
 // transmit sends a command once. After an error the card's state is unknown.
@@ -111,30 +110,5 @@ func (c *card) transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	case err != nil:
 		return nil, err
 	}
-	return c.join(ctx, apdu, response)
-}
-
-// join fetches the rest of a response that S-CARD's limit of 255 bytes has split,
-// as far as the command asked for it. Any other 61xx is the program's to follow.
-func (c *card) join(ctx context.Context, apdu, response []byte) ([]byte, error) {
-	command, _ := iso7816.ParseAPDU(apdu) // a malformed one asks for nothing
-	wanted := min(command.Ne, maxData)
-	for part := response; isSplit(part) && len(response)-2 < wanted; {
-		have, offered := len(response)-2, int(part[len(part)-1]-1)+1 // 00 stands for 256
-		le := byte(min(wanted-have, offered))
-		var err error
-		part, err = c.session.Transmit(ctx, []byte{iso7816.TransportClass(apdu[0]), iso7816.InsGetResponse, 0, 0, le})
-		if err != nil {
-			return nil, err
-		}
-		if len(part) == 2 { // the 61xx was the card's own, and it wants another GET RESPONSE
-			break
-		}
-		response = append(response[:have], part...)
-	}
-	return response, nil
-}
-
-func isSplit(response []byte) bool {
-	return len(response) == scard.MaxData+2 && response[scard.MaxData] == moreData
+	return c.session.Join(ctx, apdu, response, maxData)
 }

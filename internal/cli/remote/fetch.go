@@ -5,12 +5,14 @@ package remote
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
 	"scardgw/internal/carddata/explain"
 	"scardgw/internal/iso7816"
+	"scardgw/scard"
 )
 
 // The values of SW1 that ask for another command.
@@ -43,6 +45,35 @@ func (r *Result) add(part reply) {
 func (s *Session) followUp(ctx context.Context, apdu []byte, r *Result) (reply, error) {
 	r.FollowUps = append(r.FollowUps, apdu)
 	return s.Transmit(ctx, apdu)
+}
+
+// isCut reports whether the gateway may have cut a reply to the size of a frame.
+func (r reply) isCut() bool { return len(r.data()) == scard.MaxData && r.sw1() == moreData }
+
+// offered is how many bytes a 61xx announces.
+func (r reply) offered() int { return cmp.Or(int(r.sw2()), 256) }
+
+// Join returns the response to apdu as the card gave it, with up to limit bytes of
+// data. It fetches what the gateway has cut off, and leaves a card's own 61xx alone.
+func (s *Session) Join(ctx context.Context, apdu, response []byte, limit int) ([]byte, error) {
+	// A gateway keeps a GET RESPONSE without Le from the card after such a reply.
+	getResponse := []byte{iso7816.TransportClass(apdu[0]), iso7816.InsGetResponse, 0, 0}
+	whole := reply(response)
+	for part := whole; part.isCut(); {
+		if len(whole.data())+min(part.offered(), scard.MaxData) > limit {
+			break
+		}
+		var err error
+		part, err = s.Transmit(ctx, getResponse)
+		if err != nil {
+			return nil, err
+		}
+		if len(part.data()) == 0 { // the 61xx was the card's own
+			break
+		}
+		whole = append(whole.data(), part...)
+	}
+	return whole, nil
 }
 
 // correctLe sends apdu once more if its reply, got, refuses its Le.

@@ -12,7 +12,7 @@ import (
 
 // Policy says how a list of steps is run.
 type Policy struct {
-	Raw         bool // fetch no response, and correct no Le
+	Raw         bool // send the card no GET RESPONSE, and correct no Le
 	StopOnError bool // stop at a status word that is not a success
 }
 
@@ -81,11 +81,17 @@ func (s *Session) step(ctx context.Context, step script.Step, next []byte, polic
 	if err != nil {
 		return r, err
 	}
-	r.add(got)
-	if policy.Raw || len(next) > 1 && next[1] == iso7816.InsGetResponse {
-		return r, nil
+	nextFetches := len(next) > 1 && next[1] == iso7816.InsGetResponse
+	if policy.Raw || nextFetches {
+		got, err = s.Join(ctx, step.APDU, got, iso7816.MaxResponse)
+		if err == nil {
+			r.add(got)
+		}
+	} else {
+		r.add(got)
+		err = s.fetch(ctx, &r)
 	}
-	if err := s.fetch(ctx, &r); err != nil {
+	if err != nil {
 		return r, &kindError{ErrUnknown, fmt.Errorf("the card ran the command, but its response is incomplete: %w", err)}
 	}
 	return r, nil

@@ -40,6 +40,10 @@ func play(ctx context.Context, t *testing.T, text string, policy Policy, answer 
 		for in := bufio.NewScanner(far); in.Scan(); {
 			cmd, err := scard.Parse(in.Bytes())
 			assert.NoError(t, err)
+			if cmd.Op == scard.OpATR && len(o.sent) == 1 && !steps[0].Reset {
+				_, _ = far.Write(hextest.Bytes("06 02 3B 00")) // it comes with the first APDU
+				continue
+			}
 			if cmd.Op == scard.OpData {
 				o.sent = append(o.sent, fmt.Sprintf("%X", cmd.APDU))
 			} else {

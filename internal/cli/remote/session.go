@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"scardgw/internal/carddata/explain"
+	"scardgw/internal/sdk"
 	"scardgw/scard"
 )
 
@@ -38,7 +39,7 @@ func (e *kindError) Unwrap() []error { return []error{e.kind, e.err} }
 
 // interruptGrace is how long a command may go on after an interrupt. It covers a
 // gateway's answer to a busy or missing card.
-const interruptGrace = 5 * time.Second
+const interruptGrace = sdk.Patience
 
 // Session is a connection to a gateway, for one goroutine.
 type Session struct {
@@ -58,14 +59,26 @@ func NewSession(client *scard.Client, addr string, timeout time.Duration) *Sessi
 // ATR resets the card and returns its answer to reset.
 func (s *Session) ATR(ctx context.Context) ([]byte, error) {
 	atr, err := s.call(ctx, s.client.ATR)
-	card, _ := explain.ATR(atr) // an ATR that is unreadable names no protocol
-	s.usesT1 = card.Processor != nil && card.Processor.T0 == nil
+	s.noteATR(atr)
 	return atr, err
 }
 
-// Transmit sends one APDU, once, and returns the data and the status word.
+func (s *Session) noteATR(atr []byte) {
+	card, _ := explain.ATR(atr) // an ATR that is unreadable names no protocol
+	s.usesT1 = card.Processor != nil && card.Processor.T0 == nil
+}
+
+// Transmit sends one APDU, once, and returns the data and the status word. As a
+// session's first command, it comes with the CT_ATR that a gateway may require.
 func (s *Session) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
-	return s.call(ctx, func(ctx context.Context) ([]byte, error) { return s.client.Transmit(ctx, apdu) })
+	if s.hasStarted {
+		return s.call(ctx, func(ctx context.Context) ([]byte, error) { return s.client.Transmit(ctx, apdu) })
+	}
+	return s.call(ctx, func(ctx context.Context) ([]byte, error) {
+		atr, response, err := s.client.ResetAndTransmit(ctx, apdu)
+		s.noteATR(atr)
+		return response, err
+	})
 }
 
 // Close releases the card and hangs up. After a plain hang-up a gateway would keep
