@@ -92,6 +92,7 @@ func TestTwoAnswersRunTogetherGiveTheTrueStatus(t *testing.T) {
 		s.card.App = func([]byte) []byte { return []byte{0x90, 0x44} }
 		run(t, s, func(t *testing.T, r *rig, c client) {
 			const commands = 64
+			c.atr()
 			r.line.SetMishaps(spliceEachAnswer())
 			for i := range commands {
 				time.Sleep(time.Duration(i) * 250 * time.Microsecond) // so that a burst ends at every place
@@ -103,10 +104,14 @@ func TestTwoAnswersRunTogetherGiveTheTrueStatus(t *testing.T) {
 }
 
 // spliceEachAnswer repeats each command 00440000, and cuts the first answer after SW1.
+// Before that it cuts one other answer, so that the line has shown a fault.
 func spliceEachAnswer() sim.Mishaps {
-	var isAnswerDue bool
+	var hasShownFault, isAnswerDue bool
 	return func(dir sim.Direction, message []byte) sim.Mishap {
 		switch {
+		case dir == sim.ToHost && !hasShownFault && len(message) > 4:
+			hasShownFault = true
+			return sim.Mishap{Kind: sim.Truncate, At: 2}
 		case dir == sim.ToReader && strings.Contains(string(message), "\x04\x00\x44\x00\x00"):
 			isAnswerDue = true
 			return sim.Mishap{Kind: sim.Repeat}

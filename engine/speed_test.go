@@ -35,6 +35,17 @@ type speedRow struct {
 
 func send(apdu string) func(client) string { return func(c client) string { return c.data(apdu) } }
 
+// sendTogether sends an APDU n times, in lines that come at once.
+func sendTogether(n int, apdu string) func(client) string {
+	return func(c client) (reply string) {
+		batch := c.Arrival()
+		for range n {
+			reply = c.arrived(batch, apdu)
+		}
+		return reply
+	}
+}
+
 func closeThenATR(c client) string {
 	c.release()
 	return c.atr()
@@ -57,6 +68,12 @@ var speedRows = []speedRow{
 	{name: "CloseThenATRWithoutTCK", atr: zebraATR, maxBaud: 9600, work: closeThenATR, want: zebraATR, bits: 12 * (resetBytes + 5 + 13), limit: 60 * time.Millisecond},
 	// The reader's header, 4; a block of 9; a block of 14.
 	{name: "ShortCommand", atr: t1ATR, maxBaud: 9600, work: send(getSerial), want: serialNumber, bits: 12 * (4 + 9 + 14), ratio: 1.05},
+	{name: "TwentyLinesAtOnce", atr: t1ATR, maxBaud: 9600, work: sendTogether(20, getSerial), want: serialNumber, bits: 20 * 12 * (4 + 9 + 14), ratio: 1.05},
+	// The reader's header, 4; a block of 13; a block of 6. Two, for both sequence numbers.
+	{
+		name: "BareStatusTwice", atr: t1ATR, maxBaud: 9600, work: func(c client) string { return c.data(verifyPIN) + c.data(verifyPIN) },
+		want: "90009000", bits: 2 * 12 * (4 + 13 + 6), ratio: 1.05,
+	},
 	// No wait is left over from the reset. The reader's header, 4; the TPDU's, 5; the reply, 11.
 	{
 		name: "CommandAfterATR", atr: t0ATR, maxBaud: 9600, before: func(_ *rig, c client) { closeThenATR(c) },

@@ -27,7 +27,9 @@ type blockExchange struct {
 	next       block // what is sent next: first, an R-block or an S-response
 	waitFactor int   // for the answer to next
 
-	wtxRequests, ifsRequests, retries int
+	wtxRequests, ifsRequests int
+	badBlocks                int // in succession
+	rejections               int // valid R-blocks that were not the answer due
 	// maybeATR says that a garbled answer was longer than an R-block, so the card
 	// may have restarted.
 	maybeATR bool
@@ -47,6 +49,7 @@ func (c *Conn) exchangeBlock(ctx context.Context, first block, isDue func(block)
 			// Three waits for a card that ignores it would outlast most clients.
 			return block{}, err
 		case err != nil:
+			x.badBlocks++
 			err = c.recoverFromBadBlock(ctx, &x, err)
 		case x.maybeATR && startsOver(first.pcb, in.pcb):
 			return block{}, errRestarted
@@ -67,15 +70,26 @@ func (c *Conn) answerOtherBlock(ctx context.Context, x *blockExchange, in block)
 	switch in.pcb {
 	case sWTX: // rule 3
 		x.wtxRequests++
-		x.next, x.waitFactor, x.retries = echo(in), max(1, int(in.inf[0])), 0
+		x.next = echo(in)
+		x.waitFactor = max(1, int(in.inf[0]))
+		x.badBlocks = 0
+		x.rejections = 0
 		return nil
 	case sIFS: // rule 4
 		x.ifsRequests++
-		x.next, c.ifsc = echo(in), int(in.inf[0])
+		x.next = echo(in)
+		c.ifsc = int(in.inf[0])
 		return nil
 	case sAbort: // rule 9; the card then hands the turn back
 		_, _ = c.roundTrip(ctx, block{pcb: sAbort | sResponse}, 1)
 		return errors.New("the card aborted the chain")
+	}
+	if in.pcb.isR() {
+		// Rule 7.4.2 counts failures in succession, and this block is free of errors.
+		x.badBlocks = 0
+		x.rejections++
+	} else {
+		x.badBlocks++
 	}
 	if err := c.recoverFromBadBlock(ctx, x, errOutOfTurn); err != nil {
 		return err
@@ -90,8 +104,7 @@ func (c *Conn) answerOtherBlock(ctx context.Context, x *blockExchange, in block)
 // error if the cause is the link's, or the retries are used up.
 func (c *Conn) recoverFromBadBlock(ctx context.Context, x *blockExchange, cause error) error {
 	err := c.awaitSilence(ctx, cause)
-	x.retries++
-	if x.retries > maxRetries || !errors.Is(err, errBadBlock) {
+	if max(x.badBlocks, x.rejections) > maxRetries || !errors.Is(err, errBadBlock) {
 		return err
 	}
 	wasGarbled := !errors.Is(cause, errOutOfTurn)
@@ -133,7 +146,7 @@ func (c *Conn) awaitSilence(ctx context.Context, cause error) error {
 	if !errors.Is(cause, errBadBlock) {
 		return cause
 	}
-	c.sawBadBlock = true
+	c.faults = faultInThisCommand
 	trace.Step(ctx, "T=1 recovery", slog.String("cause", cause.Error()))
 	if errors.Is(cause, errSilence) {
 		return cause

@@ -12,10 +12,22 @@ import (
 // end, the start of the second takes its place. An LRC misses one such splice in
 // 256, and always misses one of them: 00 00 02 90, followed by the R-block
 // 00 92 00 92, reads as the status 9000 whatever the card said.
+//
+// A wire does not repeat a block by itself; the host's recovery does. So a line
+// that has shown no fault since the reset is spared these checks.
+
+// faultRecord is how lately the line has shown a fault.
+type faultRecord uint8
+
+const (
+	noFault faultRecord = iota // since the reset
+	faultEarlier
+	faultInThisCommand
+)
 
 // spliceWait is how long the rest of a second answer may take: the card's turn
 // to speak, and one burst of a USB adapter. It is not the link's own, longer
-// allowance, because every other bare 9000 pays for it.
+// allowance, because every other bare 9000 pays for it after a fault.
 const spliceWait = 20 * time.Millisecond
 
 var errUnconfirmed = fmt.Errorf("%w: it may be two blocks run together", errBadBlock)
@@ -25,16 +37,19 @@ var errUnconfirmed = fmt.Errorf("%w: it may be two blocks run together", errBadB
 func (c *Conn) checkForSplice(ctx context.Context, sent pcb, raw []byte) error {
 	// A damaged LEN that reads as 00 gets past an LRC too often as well.
 	isEmpty := raw[2] == 0
+	if c.faults == noFault && !isEmpty {
+		return nil
+	}
 	overlap := c.overlapWithRejection(raw)
 	switch {
 	case overlap == prologue+c.edc.size() && string(raw) != c.unconfirmed:
 		// No byte is left over to show a splice, so the card must say it again.
 		c.unconfirmed = string(raw)
 		return errUnconfirmed
-	case isEmpty || c.sawBadBlock:
+	case isEmpty || c.faults == faultInThisCommand:
 		return c.expectSilence(ctx, min(c.cfg.CharWait, maxSilence))
 	case c.edc.crc:
-	case overlap > 0 || sent.isR() && mayEndInItsOwnStart(raw):
+	case overlap > 0, sent.isR() && mayEndInItsOwnStart(raw):
 		return c.expectBriefSilence(ctx)
 	}
 	return nil

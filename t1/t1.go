@@ -8,13 +8,15 @@
 // refuses or ignores that.
 //
 // After a bad block the host lets the line fall silent, and then follows rules 7.1
-// to 7.3. After two retries it sends RESYNCH, and after three of those it gives up.
+// to 7.3. After two retries in succession it sends RESYNCH, and after three of those
+// it gives up.
+//
 // A card that sends an ATR in mid-command has restarted, and never gets the command
 // again. WTX and IFS requests are echoed at any point, and ABORT ends the command.
 //
 // An LRC has eight bits, so errors that meet in one block can cancel out. The host
-// catches what leaves a trace: a block that looks like two run together must be
-// followed by silence, or be sent again. The rest no host can see.
+// catches what leaves a trace. Once the line has shown a fault, a block that looks
+// like two run together must be followed by silence, or be sent again.
 package t1
 
 import (
@@ -75,7 +77,7 @@ type Conn struct {
 	sendSeq, receiveSeq seq // N(S) of the next I-block in each direction
 	hasOfferedIFSD      bool
 	hasAnswered         bool // the card has sent a valid block
-	sawBadBlock         bool // during this command
+	faults              faultRecord
 	needsReset          bool
 	bytesSinceSend      int    // received since the last block was sent
 	unconfirmed         string // a block that counts only if the card sends it again
@@ -115,7 +117,7 @@ func (c *Conn) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	if len(apdu) == 0 {
 		return nil, fmt.Errorf("%w: it is empty", fault.ErrBadAPDU)
 	}
-	c.sawBadBlock = false
+	c.faults = min(c.faults, faultEarlier)
 	response, err := c.transmit(ctx, apdu)
 	if err != nil {
 		c.needsReset = true
@@ -156,7 +158,8 @@ func (c *Conn) exchangeChains(ctx context.Context, apdu []byte) (response []byte
 		if err != nil {
 			return nil, false, err
 		}
-		apdu, c.sendSeq = apdu[size:], c.sendSeq^1
+		apdu = apdu[size:]
+		c.sendSeq ^= 1
 	}
 
 	out := block{iPCB(c.sendSeq), apdu}
@@ -166,7 +169,8 @@ func (c *Conn) exchangeChains(ctx context.Context, apdu []byte) (response []byte
 		if err != nil {
 			return nil, true, err
 		}
-		response, c.receiveSeq = append(response, in.inf...), c.receiveSeq^1
+		response = append(response, in.inf...)
+		c.receiveSeq ^= 1
 		if !in.pcb.hasMore() {
 			return response, true, nil
 		}
@@ -201,7 +205,10 @@ func (c *Conn) resynch(ctx context.Context, tries *int) error {
 		var in block
 		in, err = c.roundTrip(ctx, block{pcb: sResynch}, 1)
 		if err == nil && in.pcb == sResynch|sResponse {
-			c.sendSeq, c.receiveSeq, c.ifsc, c.hasOfferedIFSD = 0, 0, c.cfg.IFSC, false
+			c.sendSeq = 0
+			c.receiveSeq = 0
+			c.ifsc = c.cfg.IFSC
+			c.hasOfferedIFSD = false
 			return nil
 		}
 		err = c.awaitSilence(ctx, cmp.Or(err, errOutOfTurn))

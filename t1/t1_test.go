@@ -26,6 +26,9 @@ const (
 	synched  = "< 00 E0 00 E0\n"
 	wtx      = "< 00 C3 01 05 C7\n> 00 E3 01 05 E7\n"
 
+	// faultyOffer leaves a line that has shown a fault.
+	faultyOffer = "> 00 C1 01 FE 3E\n< 00 E1 01 FE 1F\n" + offer
+
 	serialAPDU   = "80 10 00 00 08"
 	serialNumber = "C9 1C 92 AA 66 19 A0 00 90 00"
 )
@@ -43,19 +46,24 @@ func TestRecovers(t *testing.T) {
 		"7.1 unasked S-response":     offer + command + synched + askOther + answer,
 		"7.1 RESYNCH from the card":  offer + command + "< 00 C0 00 C0\n" + askOther + answer,
 		"7.2 R-block goes as it was": offer + command + badLRC + askSum + askSum + answer,
-		"7.3 S-request repeated":     "> 00 C1 01 FE 3E\n< 00 E1 01 FE 1F\n" + offer + command + answer,
+		"7.3 S-request repeated":     faultyOffer + command + answer,
 		"7.3 lost WTX response":      offer + command + wtx + askOther + wtx + answer,
 		"damaged LEN, bytes in flight": offer + command +
 			"< 00 00 02 C9 1C 92 AA 66 19 A0 00 90 00 A8\n" + askSum + answer,
-		"LEN read as 00, with a lucky LRC": offer + command + "< 00 20 00 20 21 22 23\n" + askOther + answer,
-		"repeated WTX answered once":       offer + command + "< 00 C3 01 05 C7 " + wtx[1:] + answer,
-		"card asks for the block again":    offer + command + "< 00 81 00 81\n" + command + answer,
-		"lost command":                     offer + command + askOther + "< 00 82 00 82\n" + command + answer,
-		"the card's R-block is damaged":    offer + command + "< 00 81 00 80\n" + askSum + "< 00 81 00 81\n" + command + answer,
-		"cut block runs into an R-block":   offer + command + badLRC + askSum + "< 00 00 02 90  00 92 00 92\n" + askSum + answer,
-		"a splice that reads as 9000":      offer + command + "< 00 00 02 90  00 92 00 92\n" + askOther + answer,
-		"a splice with no byte to spare":   offer + command + "< 00 00 05 11 14  00 92 00 92\n" + askOther + answer,
-		"a block runs into its repetition": offer + command + "< 00 20 02 C9 1C F7\n> 00 90 00 90\n< 00 40 03 55 56  00 40 03 55 56 57 17\n" +
+		"LEN read as 00, with a lucky LRC":    offer + command + "< 00 20 00 20 21 22 23\n" + askOther + answer,
+		"repeated WTX answered once":          offer + command + "< 00 C3 01 05 C7 " + wtx[1:] + answer,
+		"card asks for the block again":       offer + command + "< 00 81 00 81\n" + command + answer,
+		"lost command":                        offer + command + askOther + "< 00 82 00 82\n" + command + answer,
+		"the card's R-block is damaged":       offer + command + "< 00 81 00 80\n" + askSum + "< 00 81 00 81\n" + command + answer,
+		"7.4.2 the host's R-block is damaged": offer + command + badLRC + askSum + "< 00 91 00 91\n" + askSum + answer,
+		"7.4.2 two bad blocks, and then a good R-block": offer + command + badLRC + askSum + "< 00 91 00 90\n" + askSum +
+			"< 00 91 00 91\n" + askSum + answer,
+		"the command is damaged, and two R-blocks": offer + command + "< 00 81 00 80\n" + askSum + "< 00 81 00 80\n" + askSum +
+			"< 00 81 00 81\n" + command + answer,
+		"cut block runs into an R-block": offer + command + badLRC + askSum + "< 00 00 02 90  00 92 00 92\n" + askSum + answer,
+		"a splice that reads as 9000":    faultyOffer + command + "< 00 00 02 90  00 92 00 92\n" + askOther + answer,
+		"a splice with no byte to spare": faultyOffer + command + "< 00 00 05 11 14  00 92 00 92\n" + askOther + answer,
+		"a block runs into its repetition": faultyOffer + command + "< 00 20 02 C9 1C F7\n> 00 90 00 90\n< 00 40 03 55 56  00 40 03 55 56 57 17\n" +
 			"> 00 90 00 90\n< 00 40 08 92 AA 66 19 A0 00 90 00 3F\n",
 		"card has the command already": offer + command + "< 00 92 00 92\n" + askOther + answer,
 		"no resend after WTX":          offer + command + wtx + "< 00 82 00 82\n" + askOther + answer,
@@ -81,10 +89,16 @@ func TestATrueBlockThatLooksLikeASpliceIsTaken(t *testing.T) {
 		"90 00":          "< 00 00 02 90 00 92\n",
 		"11 14 00 92 00": endsLikeR + askOther + endsLikeR,
 	} {
-		response, err := New(transcript.New(t, offer+command+dialogue), Config{}).Transmit(t.Context(), hextest.Bytes(serialAPDU))
+		response, err := New(transcript.New(t, faultyOffer+command+dialogue), Config{}).Transmit(t.Context(), hextest.Bytes(serialAPDU))
 		require.NoError(t, err)
 		require.Equal(t, hextest.Bytes(want), response)
 	}
+}
+
+func TestASoundLineIsAskedForNoBlockTwice(t *testing.T) {
+	response, err := New(transcript.New(t, offer+command+"< 00 00 05 11 14 00 92 00 92\n"), Config{}).Transmit(t.Context(), hextest.Bytes(serialAPDU))
+	require.NoError(t, err)
+	require.Equal(t, hextest.Bytes("11 14 00 92 00"), response)
 }
 
 func TestGivesUpWithoutRunningTwice(t *testing.T) {
@@ -93,11 +107,13 @@ func TestGivesUpWithoutRunningTwice(t *testing.T) {
 		"7.4.2 RESYNCH after the last block": {command + askOther + askOther + resynch + synched, "not sent again"},
 		"6.4 three RESYNCHs":                 {command + askOther + askOther + strings.Repeat(resynch, 3), "RESYNCH failed"},
 		"card always wants the block again":  {strings.Repeat(command+again, 3) + resynch + synched, "not sent again"},
-		"9 ABORT":                            {command + "< 00 C2 00 C2\n> 00 E2 00 E2\n< 00 90 00 90\n", "aborted"},
-		"card restarts":                      {command + "< 3B\n", "restarted"},
-		"card restarts in its answer":        {command + "< 00 00 3B 80 01 81\n" + askOther + "< 00 82 00 82\n", "restarted"},
-		"endless IFS":                        {command + strings.Repeat("< 00 C1 01 20 E0\n> 00 E1 01 20 C0\n", maxIFS) + "< 00 C1 01 20 E0\n", "keeps making requests"},
-		"endless WTX":                        {command + strings.Repeat(wtx, maxWTX) + "< 00 C3 01 05 C7\n", "keeps making requests"},
+		"good R-blocks between bad blocks": {command + strings.Repeat(badLRC+askSum+"< 00 91 00 91\n"+askSum, 2) + badLRC + askSum + "< 00 91 00 91\n" +
+			resynch + synched, "not sent again"},
+		"9 ABORT":                     {command + "< 00 C2 00 C2\n> 00 E2 00 E2\n< 00 90 00 90\n", "aborted"},
+		"card restarts":               {command + "< 3B\n", "restarted"},
+		"card restarts in its answer": {command + "< 00 00 3B 80 01 81\n" + askOther + "< 00 82 00 82\n", "restarted"},
+		"endless IFS":                 {command + strings.Repeat("< 00 C1 01 20 E0\n> 00 E1 01 20 C0\n", maxIFS) + "< 00 C1 01 20 E0\n", "keeps making requests"},
+		"endless WTX":                 {command + strings.Repeat(wtx, maxWTX) + "< 00 C3 01 05 C7\n", "keeps making requests"},
 		"endless empty chain": {command + strings.Repeat("< 00 20 00 20\n> 00 90 00 90\n< 00 60 00 60\n> 00 80 00 80\n", maxEmpty/2) +
 			"< 00 20 00 20\n", "does not end"},
 	} {
