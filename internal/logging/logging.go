@@ -6,7 +6,10 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"os"
 	"time"
+
+	"github.com/coreos/go-systemd/v22/journal"
 )
 
 // Options say what is logged, and in which form.
@@ -25,6 +28,15 @@ func New(w io.Writer, opts Options) *slog.Logger {
 		q.format = slog.NewJSONHandler(q, options)
 	}
 	return slog.New(&handler{Handler: q.format, queue: q, rations: &rations{kinds: map[kind]*ration{}}})
+}
+
+// isJournal reports whether w is standard error, and systemd has joined that to its journal.
+func isJournal(w io.Writer) bool {
+	if w != io.Writer(os.Stderr) {
+		return false
+	}
+	isJoined, _ := journal.StderrIsJournalStream() // a malformed variable names no journal
+	return isJoined
 }
 
 // Flush says how many lines have been left out, and gives the reader of a logger
