@@ -69,10 +69,11 @@ func installService(cmd *cobra.Command, _ []string) error {
 			_ = os.Unsetenv(name)
 		}
 	}
-	if _, _, err := loadServiceSettings(path); err != nil {
+	_, plans, err := loadServiceSettings(path)
+	if err != nil {
 		return badInput(err)
 	}
-	if err := service.Install(cmd.Context(), "service", "run", "--config", path); err != nil {
+	if err := service.Install(cmd.Context(), stopLimit(plans), "service", "run", "--config", path); err != nil {
 		return err
 	}
 	_, err = fmt.Fprintln(cmd.OutOrStdout(), "the service is installed and running; it logs to Event Viewer's Application log")

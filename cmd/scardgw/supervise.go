@@ -16,15 +16,21 @@ import (
 // reset before it, the last print data, and switching the card off.
 const stopMargin = 15 * time.Second
 
-// superviseGateway is runGateway with a limit on its stop, and reports to a manager.
-func superviseGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger, m service.Manager) error {
-	defer logging.Flush(log)
+// stopLimit is how long an orderly stop may take.
+func stopLimit(plans []readerPlan) time.Duration {
 	var longestCommand time.Duration
 	for _, plan := range plans {
 		longestCommand = max(longestCommand, plan.CommandTimeout)
 	}
-	extraStopTime.Store(int64(longestCommand + stopMargin))
-	return service.Supervise(ctx, m, log, longestCommand+stopMargin, func(ctx context.Context, ready func(isStuck func() bool)) error {
+	return longestCommand + stopMargin
+}
+
+// superviseGateway is runGateway with a limit on its stop, and reports to a manager.
+func superviseGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log *slog.Logger, m service.Manager) error {
+	defer logging.Flush(log)
+	limit := stopLimit(plans)
+	extraStopTime.Store(int64(limit))
+	return service.Supervise(ctx, m, log, limit, func(ctx context.Context, ready func(isStuck func() bool)) error {
 		return runGateway(ctx, cfg, plans, log, ready)
 	})
 }

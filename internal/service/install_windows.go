@@ -2,8 +2,10 @@ package service
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"time"
 
@@ -27,8 +29,8 @@ const (
 )
 
 // Install makes this program, with args, a service that starts with Windows, and
-// starts it. It replaces a service that is there.
-func Install(ctx context.Context, args ...string) error {
+// starts it. It replaces a service that is there. A shutdown waits stopLimit for it.
+func Install(ctx context.Context, stopLimit time.Duration, args ...string) error {
 	program, err := os.Executable()
 	if err != nil {
 		return err
@@ -47,6 +49,9 @@ func Install(ctx context.Context, args ...string) error {
 	if err := s.SetRecoveryActions([]mgr.RecoveryAction{{Type: mgr.ServiceRestart, Delay: restartDelay}}, 24*60*60); err != nil {
 		return fmt.Errorf("asking for a restart after a crash: %w", err)
 	}
+	if err := setShutdownTimeout(s, stopLimit+exitTime); err != nil {
+		return fmt.Errorf("asking for time at a shutdown: %w", err)
+	}
 	_ = eventlog.Remove(Name) // it fails unless an earlier install left one
 	if err := eventlog.InstallAsEventCreate(Name, eventlog.Error|eventlog.Warning|eventlog.Info); err != nil {
 		return fmt.Errorf("registering with the event log: %w", err)
@@ -56,6 +61,13 @@ func Install(ctx context.Context, args ...string) error {
 			"see the source %s in Event Viewer's Application log; %s must be able to read the program and its files, which it cannot in a user's folder", err, Name, account)
 	}
 	return nil
+}
+
+// setShutdownTimeout replaces the 10 s that Windows gives a service by default.
+func setShutdownTimeout(s *mgr.Service, limit time.Duration) error {
+	// SERVICE_PRESHUTDOWN_INFO is one count of milliseconds.
+	info := binary.LittleEndian.AppendUint32(nil, uint32(min(limit.Milliseconds(), math.MaxUint32)))
+	return windows.ChangeServiceConfig2(s.Handle, windows.SERVICE_CONFIG_PRESHUTDOWN_INFO, &info[0])
 }
 
 func connect() (*mgr.Mgr, error) {

@@ -16,10 +16,6 @@ import (
 	"golang.org/x/sys/windows/svc/eventlog"
 )
 
-// stuckLimit is how long a gateway may be stuck before it is replaced, as
-// WatchdogSec says for systemd.
-const stuckLimit = 30 * time.Second
-
 // EventLog is Windows' Application log.
 type EventLog struct{ log *eventlog.Log }
 
@@ -72,7 +68,7 @@ type windowsManager struct {
 
 	mu         sync.Mutex
 	status     chan<- svc.Status
-	watchdog   *time.Timer // nil until the gateway is ready
+	isReady    bool
 	isStopping bool
 }
 
@@ -111,7 +107,7 @@ func (m *windowsManager) crash(cause string) {
 func (m *windowsManager) wasReady() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.watchdog != nil
+	return m.isReady
 }
 
 func (m *windowsManager) Ready() {
@@ -120,25 +116,21 @@ func (m *windowsManager) Ready() {
 	if m.isStopping {
 		return
 	}
-	m.watchdog = time.AfterFunc(stuckLimit, func() { m.crash("the gateway is stuck, and ends so that Windows starts it again") })
+	m.isReady = true
 	// At a shutdown, only PreShutdown comes early enough for a command to finish.
 	m.status <- svc.Status{State: svc.Running, Accepts: svc.AcceptStop | svc.AcceptShutdown | svc.AcceptPreShutdown}
 }
 
-func (m *windowsManager) Alive() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if !m.isStopping {
-		m.watchdog.Reset(stuckLimit)
-	}
+// Alive does nothing, as Windows has no watchdog.
+func (m *windowsManager) Alive() {}
+
+func (m *windowsManager) Stuck() {
+	m.crash("the gateway is stuck, and ends so that Windows starts it again")
 }
 
 func (m *windowsManager) Stopping(limit time.Duration) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.isStopping = true
-	if m.watchdog != nil {
-		m.watchdog.Stop()
-	}
 	m.status <- svc.Status{State: svc.StopPending, WaitHint: uint32(limit.Milliseconds())}
 }

@@ -12,8 +12,19 @@ import (
 // Name is the service's, on every system.
 const Name = "scardgw"
 
-// beatInterval is how often a manager hears that the gateway is alive.
-const beatInterval = time.Second
+// The limits here count beats, and not time. A machine that sleeps, or a process
+// that is paused, misses beats, and so uses none of them up.
+const (
+	// beatInterval is how often the gateway is asked whether it is stuck.
+	beatInterval = time.Second
+	// graceBeats lets a call return that is overdue only because of such a pause.
+	graceBeats = 5
+	// stuckBeats is how long a gateway may be stuck before it is replaced.
+	stuckBeats = 30
+)
+
+// exitTime is what a manager allows beyond the gateway's own limit on a stop.
+const exitTime = 5 * time.Second
 
 // Manager is what started the process, and can start it again.
 type Manager interface {
@@ -21,6 +32,8 @@ type Manager interface {
 	Ready()
 	// Alive says that the gateway is not stuck. It is repeated until the stop.
 	Alive()
+	// Stuck asks for a new process in place of this one.
+	Stuck()
 	// Stopping says that the process will end within limit.
 	Stopping(limit time.Duration)
 }
@@ -44,28 +57,36 @@ func Supervise(ctx context.Context, m Manager, log *slog.Logger, stopLimit time.
 	}
 	log.Info("stopping")
 	m.Stopping(stopLimit)
-	select {
-	case err := <-ended:
-		return err
-	case <-time.After(stopLimit):
-		return fmt.Errorf("gave up on an orderly stop after %v, so a card may still be powered", stopLimit)
+	beats := time.Tick(beatInterval)
+	for left := stopLimit; left > 0; left -= beatInterval {
+		select {
+		case err := <-ended:
+			return err
+		case <-beats:
+		}
 	}
+	return fmt.Errorf("gave up on an orderly stop after %v, so a card may still be powered", stopLimit)
 }
 
 func beat(ctx context.Context, m Manager, log *slog.Logger, isStuck func() bool) {
 	m.Ready()
-	ticks := time.Tick(beatInterval)
-	for wasStuck := false; ctx.Err() == nil; {
-		stuck := isStuck()
-		switch {
-		case !stuck:
-			m.Alive()
-		case !wasStuck:
-			log.Error("a call on a reader has not returned; the gateway needs a restart")
+	beats := time.Tick(beatInterval)
+	stuckFor := 0 // beats in a row
+	for ctx.Err() == nil {
+		stuckFor++
+		if !isStuck() {
+			stuckFor = 0
 		}
-		wasStuck = stuck
+		switch {
+		case stuckFor < graceBeats:
+			m.Alive()
+		case stuckFor == graceBeats:
+			log.Error("a call on a reader has not returned; the gateway needs a restart")
+		case stuckFor == stuckBeats:
+			m.Stuck()
+		}
 		select {
-		case <-ticks:
+		case <-beats:
 		case <-ctx.Done():
 		}
 	}

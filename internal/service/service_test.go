@@ -14,10 +14,11 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-type countingManager struct{ ready, alive, stopping atomic.Int32 }
+type countingManager struct{ ready, alive, stuck, stopping atomic.Int32 }
 
 func (m *countingManager) Ready()                 { m.ready.Add(1) }
 func (m *countingManager) Alive()                 { m.alive.Add(1) }
+func (m *countingManager) Stuck()                 { m.stuck.Add(1) }
 func (m *countingManager) Stopping(time.Duration) { m.stopping.Add(1) }
 
 // beatsIn counts the signs of life in the next d.
@@ -48,7 +49,10 @@ func TestAStuckGatewayGivesNoSignOfLife(t *testing.T) {
 		assert.Zero(t, m.ready.Load(), "it is not listening yet")
 		assert.Equal(t, 10, m.beatsIn(10*time.Second))
 		isStuck.Store(true)
-		assert.Zero(t, m.beatsIn(10*time.Second))
+		assert.Equal(t, graceBeats-1, m.beatsIn(29*time.Second))
+		assert.Zero(t, m.stuck.Load())
+		assert.Zero(t, m.beatsIn(time.Second))
+		assert.EqualValues(t, 1, m.stuck.Load())
 		isStuck.Store(false)
 		assert.Equal(t, 10, m.beatsIn(10*time.Second))
 		stop()
@@ -56,6 +60,26 @@ func TestAStuckGatewayGivesNoSignOfLife(t *testing.T) {
 		assert.EqualValues(t, 1, m.ready.Load())
 		assert.EqualValues(t, 1, m.stopping.Load())
 		assert.Equal(t, 1, strings.Count(log.String(), "needs a restart"))
+	})
+}
+
+// A beat that takes an hour is to the beats what a sleep of the machine is.
+func TestAPauseIsNotBeingStuck(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var m countingManager
+		var log strings.Builder
+		ctx, stop := context.WithTimeout(t.Context(), 2*time.Hour)
+		defer stop()
+		asked := 0
+		beat(ctx, &m, slog.New(slog.NewTextHandler(&log, nil)), func() bool {
+			if asked++; asked == 3 {
+				time.Sleep(time.Hour)
+			}
+			return asked >= 3 && asked < 6 // the call that the pause made overdue
+		})
+		assert.Zero(t, m.stuck.Load())
+		assert.EqualValues(t, asked, m.alive.Load())
+		assert.Empty(t, log.String())
 	})
 }
 

@@ -20,9 +20,11 @@ func (Systemd) Alive() {
 	}
 }
 
+// Stuck has systemd act as if its watchdog had fired, even if the unit has none.
+func (Systemd) Stuck() { notify("WATCHDOG=trigger") }
+
 // Stopping also asks for the time that a long command-timeout needs.
 func (Systemd) Stopping(limit time.Duration) {
-	const exitTime = 5 * time.Second
 	notify(fmt.Sprintf("%s\nEXTEND_TIMEOUT_USEC=%d", daemon.SdNotifyStopping, (limit + exitTime).Microseconds()))
 }
 
