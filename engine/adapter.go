@@ -2,14 +2,9 @@ package engine
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"time"
 
-	"scardgw/internal/activation"
-	"scardgw/internal/fault"
-	"scardgw/internal/iso7816"
-	"scardgw/internal/serialport/wire"
+	"scardgw/internal/cpucard"
 )
 
 // Contacts is a slot in a reader that passes bytes to the card, and leaves the
@@ -53,189 +48,23 @@ type AdaptOptions struct {
 	Memory MemoryCard
 }
 
-const (
-	// trustAnswerFor is how long an answer proves that the card is still in.
-	// Nobody swaps cards faster, and asking would cost a seventh of a command.
-	trustAnswerFor = 200 * time.Millisecond
-	// maxUnaskedTalk is how long a card may talk unasked: a whole block at 9600 bps.
-	maxUnaskedTalk = 400 * time.Millisecond
-)
-
-// adapter runs ISO/IEC 7816-3 on contacts.
-type adapter struct {
-	contacts    Contacts
-	opts        AdaptOptions
-	hasCardType bool // the operator has named a memory card
-
-	offSince   time.Time // zero while the contacts are, or may be, on
-	answeredAt time.Time // when a processor card last answered
-	foundAt    time.Time // when the reader last said that a card is in
-	// hasUnreportedChange says that a query outside Status saw the card change.
-	hasUnreportedChange bool
-	// lastWasMemory is the kind of the last card that answered. The next one is
-	// likely the same.
-	lastWasMemory  bool
-	known          knownCard
-	transmit       func(ctx context.Context, apdu []byte) ([]byte, error) // nil until a reset
-	isRateUnproven bool                                                   // no command has yet worked at the negotiated rate
-}
-
-// knownCard is what the card that is in has shown so far.
-type knownCard struct {
-	isProcessor, isMemory bool
-	way                   resetWay // the one to try first
-	damagedATR            []byte   // one that was short or had a wrong TCK
-	wholeATR              []byte   // one that was accepted, and that no spare byte followed
-	staysAtBaseRate       bool     // the card or the reader did not take a higher one
-	failedPPS             bool
-	failedCommand         bool
-}
-
 // Adapt makes a [Slot] of contacts.
 func Adapt(contacts Contacts, opts AdaptOptions) Slot {
-	return &adapter{contacts: contacts, opts: opts}
+	return adapter{&cpucard.Slot{Contacts: contacts, MaxBaud: opts.MaxBaud, Memory: opts.Memory}}
 }
 
-func (a *adapter) Status(ctx context.Context) (Presence, error) {
-	if time.Since(a.answeredAt) < trustAnswerFor && !needsFreshStatus(ctx) {
-		// A look at the port costs no time on the line, and shows an unplugging.
-		if n, err := a.contacts.Receive(ctx, make([]byte, 1), 0); n == 0 && err == nil {
-			return SameCard, nil
-		}
-	}
-	presence, err := a.presence(ctx)
-	if presence == SameCard && a.hasUnreportedChange {
-		presence = NewCard
-	}
-	a.hasUnreportedChange = false
-	return presence, err
-}
+// adapter gives a cpucard.Slot the engine's Status.
+type adapter struct{ *cpucard.Slot }
 
-func (a *adapter) presence(ctx context.Context) (Presence, error) {
-	present, changed, err := a.contacts.Status(ctx)
-	a.foundAt = time.Time{}
-	if err == nil && present {
-		a.foundAt = time.Now()
-	}
-	switch {
-	case err != nil:
-		return NoCard, err
-	case present && !changed:
+func (a adapter) Status(ctx context.Context) (Presence, error) {
+	if !needsFreshStatus(ctx) && a.HasJustAnswered(ctx) {
 		return SameCard, nil
 	}
-	a.known, a.transmit, a.answeredAt = knownCard{}, nil, time.Time{}
-	a.hasUnreportedChange = true
-	if present {
+	switch present, changed, err := a.Slot.Status(ctx); {
+	case !present:
+		return NoCard, err
+	case changed:
 		return NewCard, nil
 	}
-	return NoCard, nil
-}
-
-func (a *adapter) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
-	ctx = activation.WithGiveUp(ctx, giveUp)
-	// The engine has just asked. A second query would take the reader's report
-	// of a change away from the engine's next one.
-	justFound := time.Since(a.foundAt) < wire.Slack
-	if err := a.switchOff(ctx); err != nil {
-		return nil, err
-	}
-	if !justFound {
-		if err := a.expectCard(ctx); err != nil {
-			return nil, err
-		}
-	}
-	a.hasUnreportedChange = false
-	if err := a.contacts.SetLED(ctx, true); err != nil {
-		return nil, err
-	}
-	atr, err := a.activate(ctx, giveUp)
-	if errors.Is(err, ErrNoATR) {
-		// Off first, as a card that babbles would drown the status.
-		if err := a.switchOff(ctx); err != nil {
-			return nil, err
-		}
-		if gone := a.expectCard(ctx); gone != nil {
-			return nil, gone
-		}
-	}
-	return atr, err
-}
-
-func (a *adapter) expectCard(ctx context.Context) error {
-	presence, err := a.presence(ctx)
-	if err == nil && presence == NoCard {
-		return ErrNoCard
-	}
-	return err
-}
-
-func (a *adapter) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
-	if a.transmit == nil {
-		return nil, fmt.Errorf("%w: the card has not been reset", ErrNotSent)
-	}
-	response, err := a.transmit(ctx, apdu)
-	switch {
-	case err == nil && !a.known.isMemory: // an empty slot reads like a blank memory card
-		a.answeredAt, a.isRateUnproven = time.Now(), false
-	case err != nil && !errors.Is(err, ErrBadAPDU):
-		a.known.staysAtBaseRate = a.known.staysAtBaseRate || a.isRateUnproven
-		a.known.failedCommand, a.known.wholeATR = true, nil
-		a.transmit, a.answeredAt = nil, time.Time{}
-		if !errors.Is(err, ErrUnreachable) {
-			// The card may still be talking, over the reader's next reply.
-			_, _ = a.awaitSilence(context.WithoutCancel(ctx), time.Millisecond) // the next command finds a failed port too
-		}
-	}
-	return response, err
-}
-
-func (a *adapter) PowerOff(ctx context.Context) error {
-	if err := a.switchOff(ctx); err != nil {
-		return err
-	}
-	return a.contacts.SetLED(ctx, false)
-}
-
-func (a *adapter) switchOff(ctx context.Context) error {
-	a.transmit, a.answeredAt, a.isRateUnproven = nil, time.Time{}, false
-	return a.cutPower(ctx)
-}
-
-func (a *adapter) cutPower(ctx context.Context) error {
-	if !a.offSince.IsZero() {
-		return nil
-	}
-	if err := a.contacts.SetPower(ctx, false); err != nil {
-		return err
-	}
-	a.offSince = time.Now()
-	return nil
-}
-
-// cyclePower leaves the card on, after long enough without power for a cold reset.
-func (a *adapter) cyclePower(ctx context.Context) error {
-	if err := a.cutPower(ctx); err != nil {
-		return err
-	}
-	if err := wire.Sleep(ctx, iso7816.OffTime-time.Since(a.offSince)); err != nil {
-		return err
-	}
-	a.offSince = time.Time{}
-	return a.contacts.SetPower(ctx, true)
-}
-
-// awaitSilence drops bytes from the card until it has been silent for wait, and
-// counts them.
-func (a *adapter) awaitSilence(ctx context.Context, wait time.Duration) (int, error) {
-	bounded, cancel := context.WithTimeout(ctx, max(maxUnaskedTalk, 4*wait))
-	defer cancel()
-	noise := make([]byte, 16*iso7816.MaxATR)
-	switch n, err := a.contacts.Receive(bounded, noise, wait); {
-	case n == len(noise), errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil:
-		return n, fmt.Errorf("%w: the card does not stop sending", ErrNoATR)
-	case errors.Is(err, fault.ErrParity):
-		return n, nil
-	default:
-		return n, err
-	}
+	return SameCard, nil
 }

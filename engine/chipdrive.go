@@ -7,6 +7,7 @@ import (
 
 	"go.bug.st/serial"
 
+	"scardgw/internal/cpucard"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/memcard/towitokobus"
 	"scardgw/internal/serialport"
@@ -58,9 +59,9 @@ func AdaptChipdrive(reader *towitoko.Reader, index int, opts ChipdriveOptions) (
 	if err != nil {
 		return nil, err
 	}
-	a := &adapter{contacts: slot, opts: AdaptOptions{MaxBaud: opts.MaxBaud}, hasCardType: cardType != ""}
-	a.opts.Memory = towitokobus.New(slot, towitokobus.Options{Type: cardType, MaxBaud: opts.MaxBaud, CyclePower: a.cyclePower})
-	return a, nil
+	card := &cpucard.Slot{Contacts: slot, MaxBaud: opts.MaxBaud, OnlyMemory: cardType != ""}
+	card.Memory = towitokobus.New(slot, towitokobus.Options{Type: cardType, MaxBaud: opts.MaxBaud, CyclePower: card.CyclePower})
+	return adapter{card}, nil
 }
 
 type chipdriveReader struct {

@@ -49,6 +49,7 @@ type Slot interface {
 type freshStatusKey struct{}
 
 // withFreshStatus has an adapter ask the reader even if the card has just answered.
+// It travels in the context because the released Slot.Status has no other argument.
 func withFreshStatus(ctx context.Context) context.Context {
 	return context.WithValue(ctx, freshStatusKey{}, true)
 }

@@ -154,6 +154,6 @@ func (s *slot) response(ctx context.Context, code byte, r reply, hasMore bool) (
 	if len(response) < 2 {
 		return nil, errors.New("the reader returned no status word")
 	}
-	s.awaitsPTS = nil
+	s.awaitsPTS = false
 	return response, nil
 }

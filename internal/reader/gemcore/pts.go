@@ -1,7 +1,6 @@
 package gemcore
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -28,7 +27,7 @@ func fastest(offered iso7816.Speed, limit int) iso7816.Speed {
 
 // negotiate uses manual PTS. The automatic kind knows no limit, prefers T=1 to
 // the card's first offer, and has been seen to break cards.
-func (s *slot) negotiate(ctx context.Context, a powerUpResult, pts iso7816.PPS) error {
+func (s *slot) negotiate(ctx context.Context, pts iso7816.PPS) error {
 	// The firmware takes PTS0 to PCK, so CFG stands in place of PTSS.
 	args := pts.Bytes()
 	args[0] = cfgManualPTS | s.opts.Voltage.class()
@@ -41,20 +40,18 @@ func (s *slot) negotiate(ctx context.Context, a powerUpResult, pts iso7816.PPS) 
 	case errors.Is(r.resetError(), fault.ErrNoCard):
 		return r.resetError()
 	}
-	s.slowATR = a.Raw
-	return fmt.Errorf("%w: %w: %w", fault.ErrUnsupported, activation.ErrRateRefused, &statusError{status: r.status})
+	return fmt.Errorf("%w: %w", activation.ErrRateRefused, &statusError{status: r.status})
 }
 
-// watchFirstCommand watches a card's first command at a negotiated rate. Some cards agree
-// to a rate that they cannot keep, and the firmware has no way to show that
-// sooner. Such a card stays at 9600 bps from its next reset.
-func (s *slot) watchFirstCommand(transmit transmitter, atr []byte) transmitter {
+// judgeRate tells the rule for rates what became of each command. Only a failure
+// that the firmware blames on the card counts.
+func (s *slot) judgeRate(transmit transmitter) transmitter {
 	return func(ctx context.Context, apdu []byte) ([]byte, error) {
 		response, err := transmit(ctx, apdu)
-		if failed, ok := errors.AsType[*statusError](err); ok && failed.cause == nil {
-			s.slowATR = atr
-		} else if err == nil {
-			s.transmit = transmit
+		failed, hasStatus := errors.AsType[*statusError](err)
+		isCardsFault := hasStatus && failed.cause == nil
+		if err == nil || isCardsFault {
+			s.rate.NoteExchange(ctx, err)
 		}
 		return response, err
 	}
@@ -64,15 +61,15 @@ func (s *slot) watchFirstCommand(transmit transmitter, atr []byte) transmitter {
 // take class FF right after its ATR for the start of a PTS request, so it is given
 // a real one first.
 func (s *slot) checkFirstCommand(ctx context.Context, class byte) error {
-	a := s.awaitsPTS
 	switch {
-	case a == nil || class != ptss:
+	case !s.awaitsPTS || class != ptss:
 		return nil
-	case bytes.Equal(a.Raw, s.slowATR):
+	case s.rate.IsRefused():
 		return activation.ErrClassFF
 	}
-	s.awaitsPTS = nil
-	if err := s.negotiate(ctx, *a, iso7816.PPS{Protocol: iso7816.T0, Speed: iso7816.DefaultSpeed}); err != nil {
+	s.awaitsPTS = false
+	if err := s.negotiate(ctx, iso7816.PPS{Protocol: iso7816.T0, Speed: iso7816.DefaultSpeed}); err != nil {
+		s.rate.Refuse(ctx, err)
 		return fault.NotSent(fmt.Errorf("before a first command of class FF: %w", err))
 	}
 	return nil

@@ -56,7 +56,8 @@ func (v Voltage) class() byte {
 // Reset cannot see an ATR arrive, as the firmware reports it whole. So one that
 // is not complete by giveUp looks like a silent reader.
 func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
-	s.transmit, s.commands.giveUp = nil, giveUp
+	s.transmit = nil
+	s.commands.giveUp = giveUp
 	defer func() { s.commands.giveUp = time.Time{} }()
 	for attempt := 1; ; attempt++ {
 		atr, err := s.identify(ctx, giveUp)
@@ -78,18 +79,15 @@ func (s *slot) Watch(ctx context.Context) error {
 
 // identify tries the card as each type in turn: the firmware cannot tell them apart.
 func (s *slot) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
-	s.memory, s.awaitsPTS = nil, nil
+	s.memory = nil
+	s.awaitsPTS = false
 	if err := s.leaveTLPMode(ctx); err != nil {
 		return nil, err
 	}
 	if s.CardType != "" {
 		return s.startMemory(ctx)
 	}
-	atr, err := s.startProcessor(ctx, s.opts.MaxBaud, giveUp)
-	if errors.Is(err, activation.ErrRateRefused) {
-		activation.WarnBaseRate(ctx, err)
-		atr, err = s.startProcessor(ctx, iso7816.BaseRate, giveUp)
-	}
+	atr, err := s.rate.Reset(ctx, func() ([]byte, error) { return s.startProcessor(ctx, giveUp) })
 	if !mayBeMemory(err) || s.opts.Voltage == Voltage3 || time.Until(giveUp) < headerTime {
 		return atr, err
 	}
@@ -233,9 +231,9 @@ func (s *slot) coldReset(ctx context.Context) (powerUpResult, error) {
 	return powerUpResult{}, activation.ErrDamagedATR
 }
 
-// startProcessor readies a processor card, at no more than limit bps unless it
+// startProcessor readies a processor card, at no more than MaxBaud unless it
 // insists on its own rate.
-func (s *slot) startProcessor(ctx context.Context, limit int, giveUp time.Time) ([]byte, error) {
+func (s *slot) startProcessor(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	a, err := s.coldReset(ctx)
 	if err == nil && a.mayChangeMode() {
 		a, err = s.powerUp(ctx) // a warm reset leads to negotiable mode (7816-3, 6.3.1)
@@ -251,15 +249,16 @@ func (s *slot) startProcessor(ctx context.Context, limit int, giveUp time.Time) 
 		return nil, fmt.Errorf("%w: the card insists on TA1 %02X", fault.ErrUnsupported, byte(a.Speed))
 	}
 	pts := iso7816.PPS{Protocol: protocol, Speed: iso7816.DefaultSpeed}
-	if a.Specific == nil && !bytes.Equal(a.Raw, s.slowATR) && time.Until(giveUp) > ptsTime {
-		pts.Speed = fastest(a.Speed, limit)
+	s.rate.For(string(a.Raw))
+	if a.Specific == nil && !s.rate.IsRefused() && time.Until(giveUp) > ptsTime {
+		pts.Speed = fastest(a.Speed, s.opts.MaxBaud)
 	}
 	if initial, _ := a.Initial(); pts.Speed != iso7816.DefaultSpeed || protocol != initial {
-		if err := s.negotiate(ctx, a, pts); err != nil {
+		if err := s.negotiate(ctx, pts); err != nil {
 			return nil, err
 		}
 	} else if a.Specific == nil && protocol == iso7816.T0 {
-		s.awaitsPTS = &a
+		s.awaitsPTS = true
 	}
 	if err := s.ready(ctx, a, pts); err != nil {
 		return nil, err
@@ -290,10 +289,8 @@ func (s *slot) ready(ctx context.Context, a powerUpResult, pts iso7816.PPS) erro
 	if stat&statT1 != 0 {
 		protocol, transmit = iso7816.T1, s.transmitT1
 	}
-	s.transmit = transmit
-	if pts.Speed != iso7816.DefaultSpeed {
-		s.transmit = s.watchFirstCommand(transmit, a.Raw)
-	}
+	s.transmit = s.judgeRate(transmit)
+	s.rate.NoteStart(pts.Speed != iso7816.DefaultSpeed)
 	trace.Step(ctx, "protocol chosen", slog.String("protocol", protocol.String()), trace.Hex("pts", pts.Bytes()))
 	return nil
 }

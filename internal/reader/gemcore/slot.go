@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"scardgw/engine"
+	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 )
 
@@ -43,10 +44,10 @@ type slot struct {
 	transmit transmitter
 	// memory is the card that Reset readied, if it is a memory card.
 	memory *memoryCard
-	// awaitsPTS is the ATR of a negotiable T=0 card that has answered nothing since.
-	awaitsPTS *powerUpResult
-	// slowATR is that of the card in the slot, if it has failed PTS or a higher rate.
-	slowATR []byte
+	// awaitsPTS says that a negotiable T=0 card has answered nothing since its ATR.
+	awaitsPTS bool
+	// rate knows the card by its ATR, as the slot cannot follow one that is off.
+	rate activation.Rate
 }
 
 type transmitter func(ctx context.Context, apdu []byte) ([]byte, error)
@@ -79,7 +80,8 @@ func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
 	case err != nil:
 		return engine.NoCard, fmt.Errorf("reading the card status: %w", fault.Unreachable(err))
 	case stat&statInserted == 0:
-		s.transmit, s.slowATR = nil, nil
+		s.transmit = nil
+		s.rate = activation.Rate{}
 		return engine.NoCard, nil
 	case stat&statPowered == 0 || s.transmit == nil:
 		s.transmit = nil

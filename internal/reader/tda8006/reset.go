@@ -155,11 +155,13 @@ func (s *slot) readATR(ctx context.Context, volts supply) (iso7816.ATR, error) {
 	if err != nil {
 		return iso7816.ATR{}, fmt.Errorf("waiting for the ATR: %w", err)
 	}
+	s.rate.For(s.presence().epoch)
 	// Error X leaves the card active at the default rate. The vendor does not
 	// say whether the ATR comes too; if it does, the card can be used.
 	defaultRate := errors.Is(r.failure, cardRate) && r.answer != nil
 	if defaultRate {
-		r.failure, s.slowEpoch = nil, s.presence().epoch
+		s.rate.Refuse(ctx, r.failure)
+		r.failure = nil
 	}
 	raw, err := r.result()
 	if err != nil {
@@ -182,15 +184,17 @@ func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) erro
 	if !protocol.Supported() {
 		return fmt.Errorf("%w: the card speaks %s", fault.ErrUnsupported, protocol)
 	}
-	s.protocol, s.isRateUntried = protocol, false
-	s.offeredSpeed, s.awaitsPTS = atr.Speed, atr.Specific == nil
-	if s.maySpeedUp(ctx, atr) {
+	s.protocol = protocol
+	s.offeredSpeed = atr.Speed
+	s.awaitsPTS = atr.Specific == nil
+	speedsUp := s.maySpeedUp(ctx, atr)
+	if speedsUp {
 		if err := s.negotiate(ctx, iso7816.PPS{Protocol: protocol, Speed: atr.Speed}); err != nil {
-			activation.WarnBaseRate(ctx, err)
 			return fmt.Errorf("%w: %w", errResetAgain, err)
 		}
-		speed, s.isRateUntried = atr.Speed, true
+		speed = atr.Speed
 	}
+	s.rate.NoteStart(speedsUp)
 	return s.setClock(ctx, atr, speed)
 }
 
@@ -199,7 +203,7 @@ func (s *slot) prepare(ctx context.Context, atr iso7816.ATR, before []byte) erro
 func (s *slot) maySpeedUp(ctx context.Context, atr iso7816.ATR) bool {
 	rate := atr.Speed.Rate()
 	return atr.Specific == nil && rate > iso7816.BaseRate && rate <= min(s.opts.MaxBaud, maxRate) &&
-		s.slowEpoch != s.presence().epoch && timeLeft(ctx) >= ptsTime
+		!s.rate.IsRefused() && timeLeft(ctx) >= ptsTime
 }
 
 func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
@@ -217,16 +221,16 @@ func (s *slot) negotiate(ctx context.Context, pps iso7816.PPS) error {
 		}
 	}
 	if err != nil {
-		s.slowEpoch = s.presence().epoch
-		return fmt.Errorf("PTS: %w", err)
+		err = fmt.Errorf("PTS: %w", err)
+		s.rate.Refuse(ctx, err)
 	}
-	return nil
+	return err
 }
 
 // useUpPTS comes before a first command of class FF, which the card would take
 // for the start of a PTS request. The firmware can only ask for the rate in TA1.
 func (s *slot) useUpPTS(ctx context.Context) error {
-	if s.offeredSpeed.Rate() != iso7816.BaseRate || s.slowEpoch == s.presence().epoch {
+	if s.offeredSpeed.Rate() != iso7816.BaseRate || s.rate.IsRefused() {
 		return activation.ErrClassFF
 	}
 	if err := s.checkCard(ctx); err != nil {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"scardgw/engine"
+	"scardgw/internal/activation"
 	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/t0"
@@ -24,12 +25,11 @@ type slot struct {
 
 	reportedEpoch uint64 // at the last Status or Reset
 	poweredEpoch  uint64 // at the last Reset; zero after a failure or PowerOff
-	slowEpoch     uint64 // of the card that failed at the rate in its ATR
 
-	protocol      iso7816.Protocol
-	isRateUntried bool // the card has not answered since a PTS raised its rate
-	awaitsPTS     bool // the card is negotiable, and has had nothing since its ATR
-	offeredSpeed  iso7816.Speed
+	protocol     iso7816.Protocol
+	rate         activation.Rate // knows the card by its epoch
+	awaitsPTS    bool            // the card is negotiable, and has had nothing since its ATR
+	offeredSpeed iso7816.Speed
 }
 
 func (s *slot) presence() presence { return s.dialog.slots[s.index] }
@@ -125,14 +125,13 @@ func (s *slot) exchange(ctx context.Context, op control, command []byte) ([]byte
 	if err == nil && len(response) < 2 {
 		err = errors.New("the response has no status word")
 	}
-	switch {
-	case err == nil:
-		s.isRateUntried, s.awaitsPTS = false, false
-		return response, nil
-	case errors.Is(err, fault.ErrBadAPDU):
+	if errors.Is(err, fault.ErrBadAPDU) {
 		return nil, err
-	case s.isRateUntried:
-		s.slowEpoch = s.poweredEpoch
+	}
+	s.rate.NoteExchange(ctx, err)
+	if err == nil {
+		s.awaitsPTS = false
+		return response, nil
 	}
 	s.poweredEpoch = 0
 	return nil, fmt.Errorf("exchanging with the card: %w", err)

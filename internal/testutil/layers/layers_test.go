@@ -25,6 +25,7 @@ var layers = [][]string{
 	{"internal/server", "internal/sim"},
 	{"internal/printer", "config"},
 	{"internal/stream", "metrics", "engine"},
+	{"internal/cpucard"},
 	{"scard", "t1", "internal/t0", "internal/memcard"},
 	{"towitoko", "internal/carddata"},
 	{"internal/activation"},

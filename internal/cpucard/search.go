@@ -1,6 +1,6 @@
-package engine
+package cpucard
 
-// This file is the part of adapter that finds out what kind of card is in.
+// This file finds out what kind of card is in.
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"scardgw/internal/activation"
+	"scardgw/internal/fault"
 	"scardgw/internal/iso7816"
 	"scardgw/internal/memcard"
 	"scardgw/internal/trace"
@@ -42,48 +43,51 @@ const (
 
 // shortTries come before the long search, so that no common card waits for the
 // rare ones. The kind that was in last comes first.
-func (a *adapter) shortTries() []shortTry {
+func (s *Slot) shortTries() []shortTry {
 	switch {
-	case a.known.isProcessor:
+	case s.known.kind == processorCard:
 		return nil
-	case a.lastWasMemory:
+	case s.lastKind == memoryCard:
 		return []shortTry{tryMemory, tryDirect, tryInverse}
 	}
 	return []shortTry{tryDirect, tryMemory, tryInverse}
 }
 
 // identify finds out what kind of card is in, and starts it.
-func (a *adapter) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
-	if a.hasCardType || len(a.contacts.Rates()) == 0 {
-		return a.startMemory(ctx)
+func (s *Slot) identify(ctx context.Context, giveUp time.Time) ([]byte, error) {
+	if s.OnlyMemory || len(s.Contacts.Rates()) == 0 {
+		return s.startMemory(ctx)
 	}
-	s := search{adapter: a, giveUp: giveUp, way: a.known.way, cause: errMute}
+	resets := search{Slot: s, giveUp: giveUp, way: s.known.way, cause: errMute}
 	var memoryErr error
-	for _, try := range a.shortTries() {
+	for _, try := range s.shortTries() {
 		// Bytes without TS leave the kind open, as a memory chip may stir the line.
-		if !lacksTS(s.cause) || try == tryInverse && !s.hasTime(lateATRWait) {
+		if !lacksTS(resets.cause) {
+			break
+		}
+		if try == tryInverse && !resets.hasTime(lateATRWait) {
 			break
 		}
 		if try == tryMemory {
-			header, err := a.startMemory(ctx)
-			if !errors.Is(err, ErrNoATR) {
+			header, err := s.startMemory(ctx)
+			if !errors.Is(err, fault.ErrNoATR) {
 				return header, err
 			}
 			memoryErr = err
 			continue
 		}
-		switch atr, err := s.tryPromptly(ctx, resetWay{inverse: try == tryInverse}); {
+		switch atr, err := resets.tryPromptly(ctx, resetWay{inverse: try == tryInverse}); {
 		case err == nil:
-			return a.start(ctx, atr)
-		case !errors.Is(err, ErrNoATR):
+			return s.start(ctx, atr)
+		case !errors.Is(err, fault.ErrNoATR):
 			return nil, err
 		}
 	}
-	atr, err := s.run(ctx)
+	atr, err := resets.run(ctx)
 	if err == nil {
-		return a.start(ctx, atr)
+		return s.start(ctx, atr)
 	}
-	if _, chipAnswered := errors.AsType[*memcard.HeaderError](memoryErr); chipAnswered && errors.Is(err, ErrNoATR) {
+	if _, chipAnswered := errors.AsType[*memcard.HeaderError](memoryErr); chipAnswered && errors.Is(err, fault.ErrNoATR) {
 		return nil, memoryErr
 	}
 	return nil, err
@@ -94,26 +98,29 @@ type sameCardResetter interface {
 	ResetSame(ctx context.Context) ([]byte, error)
 }
 
-func (a *adapter) startMemory(ctx context.Context) ([]byte, error) {
-	if a.opts.Memory == nil {
+func (s *Slot) startMemory(ctx context.Context) ([]byte, error) {
+	if s.Memory == nil {
 		return nil, errMute
 	}
-	reset := a.opts.Memory.Reset
-	if quicker, ok := a.opts.Memory.(sameCardResetter); ok && a.known.isMemory {
+	reset := s.Memory.Reset
+	if quicker, ok := s.Memory.(sameCardResetter); ok && s.known.kind == memoryCard {
 		reset = quicker.ResetSame
 	}
 	header, err := reset(ctx)
-	a.offSince = time.Time{}
-	a.known.isMemory = err == nil
-	if err == nil {
-		a.transmit, a.lastWasMemory = a.opts.Memory.Transmit, true
+	s.offSince = time.Time{}
+	if err != nil {
+		s.known.kind = unknownKind
+		return nil, err
 	}
-	return header, err
+	s.known.kind = memoryCard
+	s.lastKind = memoryCard
+	s.transmit = s.Memory.Transmit
+	return header, nil
 }
 
 // search looks for the reset that a processor card answers.
 type search struct {
-	*adapter
+	*Slot
 	giveUp      time.Time
 	way         resetWay // of the next reset
 	resets      int
@@ -124,12 +131,12 @@ type search struct {
 
 // tryPromptly makes one reset. Silence proves nothing, as the wait is short.
 func (s *search) tryPromptly(ctx context.Context, way resetWay) (iso7816.ATR, error) {
-	if err := s.cyclePower(ctx); err != nil {
+	if err := s.CyclePower(ctx); err != nil {
 		return iso7816.ATR{}, err
 	}
 	atr, err := s.listen(ctx, way, promptATRWait)
 	s.resets++
-	if errors.Is(err, ErrNoATR) && !errors.Is(err, errMute) {
+	if errors.Is(err, fault.ErrNoATR) && !errors.Is(err, errMute) {
 		s.way = way
 		s.learn(ctx, err)
 	}
@@ -140,12 +147,12 @@ func (s *search) run(ctx context.Context) (iso7816.ATR, error) {
 	for ; s.resets < maxResets && s.hasTime(lateATRWait); s.resets++ {
 		// After an answer, a reset with the power left on would be a warm one.
 		if s.unanswered == 0 {
-			if err := s.cyclePower(ctx); err != nil {
+			if err := s.CyclePower(ctx); err != nil {
 				return iso7816.ATR{}, err
 			}
 		}
 		atr, err := s.listen(ctx, s.way, lateATRWait)
-		if !errors.Is(err, ErrNoATR) {
+		if !errors.Is(err, fault.ErrNoATR) {
 			return atr, err
 		}
 		s.learn(ctx, err)
@@ -164,7 +171,8 @@ func (s *search) learn(ctx context.Context, err error) {
 		}
 		return
 	}
-	s.unanswered, s.cause = 0, err
+	s.unanswered = 0
+	s.cause = err
 	switch {
 	case errors.Is(err, errNoTS):
 		s.way.inverse = !s.way.inverse

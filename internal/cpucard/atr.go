@@ -1,6 +1,6 @@
-package engine
+package cpucard
 
-// This file is the part of adapter that reads an ATR.
+// This file reads an ATR.
 
 import (
 	"bytes"
@@ -19,49 +19,49 @@ const initialWait = time.Second
 
 // Outcomes of one reset.
 var (
-	errMute = fmt.Errorf("%w: the card is mute", ErrNoATR)
-	errNoTS = fmt.Errorf("%w: the answer does not start with 3B or 3F", ErrNoATR)
+	errMute = fmt.Errorf("%w: the card is mute", fault.ErrNoATR)
+	errNoTS = fmt.Errorf("%w: the answer does not start with 3B or 3F", fault.ErrNoATR)
 )
 
 // listen resets the card and reads its ATR. One that is short or has a wrong
 // TCK could be the line's doing; the same bytes twice are the card's own.
-func (a *adapter) listen(ctx context.Context, way resetWay, firstByteWait time.Duration) (iso7816.ATR, error) {
-	if err := a.contacts.Reset(ctx, way.activeHigh, way.inverse); err != nil {
+func (s *Slot) listen(ctx context.Context, way resetWay, firstByteWait time.Duration) (iso7816.ATR, error) {
+	if err := s.Contacts.Reset(ctx, way.activeHigh, way.inverse); err != nil {
 		return iso7816.ATR{}, err
 	}
 	ts := byte(iso7816.TSDirect)
 	if way.inverse {
 		ts = iso7816.TSInverse
 	}
-	raw, hasSpareBytes, err := a.readATR(ctx, ts, firstByteWait)
+	raw, hasSpareBytes, err := s.readATR(ctx, ts, firstByteWait)
 	if err != nil {
 		return iso7816.ATR{}, err
 	}
-	a.known.way = way
+	s.known.way = way
 	atr, err := iso7816.ParseATR(raw)
 	if err != nil {
-		return atr, fmt.Errorf("%w: %w", ErrNoATR, err)
+		return atr, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
 	}
-	if !atr.Sound() && !bytes.Equal(raw, a.known.damagedATR) {
-		a.known.damagedATR = raw
+	if !atr.Sound() && !bytes.Equal(raw, s.known.damagedATR) {
+		s.known.damagedATR = raw
 		return atr, activation.ErrDamagedATR
 	}
 	if !hasSpareBytes {
-		a.known.wholeATR = raw
+		s.known.wholeATR = raw
 	}
-	return atr, activation.CheckTCK(ctx, atr, a.known.damagedATR)
+	return atr, activation.CheckTCK(ctx, atr, s.known.damagedATR)
 }
 
 // readATR reads as much as the ATR's own structure announces, and then lets the
 // line fall silent, so that a spare byte cannot pass for a later answer. A card
 // that has shown where its ATR ends is not waited for again.
-func (a *adapter) readATR(ctx context.Context, ts byte, wait time.Duration) (raw []byte, hasSpareBytes bool, _ error) {
+func (s *Slot) readATR(ctx context.Context, ts byte, wait time.Duration) (raw []byte, hasSpareBytes bool, _ error) {
 	var failure error
 	quiet := time.Millisecond // twice the longest gap so far
 	for failure == nil && len(raw) < iso7816.MaxATR && !iso7816.Complete(raw) {
 		var b [1]byte
 		start := time.Now()
-		n, err := a.contacts.Receive(ctx, b[:], wait)
+		n, err := s.Contacts.Receive(ctx, b[:], wait)
 		switch {
 		case err != nil && !errors.Is(err, fault.ErrParity):
 			return nil, false, err
@@ -72,19 +72,20 @@ func (a *adapter) readATR(ctx context.Context, ts byte, wait time.Duration) (raw
 		case len(raw) == 0 && (b[0] != ts || err != nil):
 			failure = errNoTS
 		case err != nil:
-			failure = fmt.Errorf("%w: %w", ErrNoATR, err)
+			failure = fmt.Errorf("%w: %w", fault.ErrNoATR, err)
 		case len(raw) > 0:
 			quiet = min(max(quiet, 2*time.Since(start)), initialWait)
 		}
-		raw, wait = append(raw, b[0]), initialWait
+		raw = append(raw, b[0])
+		wait = initialWait
 		switch {
-		case failure == nil && bytes.Equal(raw, a.known.wholeATR):
+		case failure == nil && bytes.Equal(raw, s.known.wholeATR):
 			return raw, false, nil
-		case bytes.Equal(raw, a.known.damagedATR):
+		case bytes.Equal(raw, s.known.damagedATR):
 			wait = quiet // this card has been given its full second here before
 		}
 	}
-	dropped, err := a.awaitSilence(ctx, quiet)
+	dropped, err := s.awaitSilence(ctx, quiet)
 	if err != nil {
 		return nil, false, err
 	}
