@@ -40,7 +40,8 @@ const (
 // Config describes an engine. Only Open is required.
 type Config struct {
 	// Open connects to the reader. The engine calls it in the background until
-	// it succeeds, and again whenever the reader is lost.
+	// it succeeds, and again whenever the reader is lost. The pauses grow to ten
+	// seconds, but a command that needs the reader ends them.
 	Open func(ctx context.Context) (Reader, error)
 	// BusyTimeout is how long a client waits for the card.
 	BusyTimeout time.Duration
@@ -125,6 +126,7 @@ func (e *Engine) Close() error {
 
 // Stuck reports whether a call on the reader has run far past its time limit,
 // which only a new process mends. An absent reader or a slow card is not stuck.
+// After a pause of the whole process, it may be true for a moment.
 func (e *Engine) Stuck() bool { return e.slot.isStuck() }
 
 // State is a snapshot of a slot. It holds no card data.

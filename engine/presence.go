@@ -12,15 +12,16 @@ import (
 // While it stays the same, so does the card.
 type cardNumber uint64
 
-// offSight is whether a slot can tell that a card which is off has stayed in.
-type offSight uint8
+// swapDetection is how a slot shows that a card which is off has been changed.
+type swapDetection uint8
 
 const (
-	offSightUnknown offSight = iota
-	seesWhenOff
-	// blindWhenOff says NewCard every time. Only a poll that finds the slot empty
-	// then shows a change, which is enough for a change by hand.
-	blindWhenOff
+	detectionUnknown swapDetection = iota
+	// byReader is a slot that says NewCard only after a change.
+	byReader
+	// byEmptyPoll is a slot that says NewCard every time. Only a poll that finds it
+	// empty then shows a change, which is enough for a change by hand.
+	byEmptyPoll
 )
 
 func (st *readerState) cardNumber() cardNumber { return cardNumber(st.cardChanges.Load()) }
@@ -32,7 +33,7 @@ func (st *readerState) poll(ctx context.Context, limit time.Duration) error {
 	presence, err := st.status(ctx)
 	switch {
 	case errors.Is(err, ErrReaderBusy):
-		if st.power == off && st.offSight == blindWhenOff {
+		if st.power == off && st.swapDetection == byEmptyPoll {
 			st.cardChanges.Add(1) // the polls may have missed an empty slot
 		}
 		return err
@@ -54,24 +55,28 @@ func (st *readerState) poll(ctx context.Context, limit time.Duration) error {
 // slot cannot tell. It finds that out by asking twice.
 func (st *readerState) status(ctx context.Context) (Presence, error) {
 	presence, err := st.reader.Status(ctx)
-	if err != nil || presence == NoCard || st.power != off || !st.snapshot().CardPresent {
+	if err != nil || presence == NoCard {
 		return presence, err
 	}
+	wasInAndOff := st.power == off && st.snapshot().CardPresent
+	if !wasInAndOff {
+		return presence, nil
+	}
 	if presence == SameCard {
-		st.offSight = seesWhenOff
+		st.swapDetection = byReader
 		return SameCard, nil
 	}
-	if st.offSight == offSightUnknown {
+	if st.swapDetection == detectionUnknown {
 		again, err := st.reader.Status(ctx)
 		if err != nil || again == NoCard {
 			return again, err
 		}
-		st.offSight = seesWhenOff
+		st.swapDetection = byReader
 		if again == NewCard {
-			st.offSight = blindWhenOff
+			st.swapDetection = byEmptyPoll
 		}
 	}
-	if st.offSight == blindWhenOff {
+	if st.swapDetection == byEmptyPoll {
 		return SameCard, nil
 	}
 	return NewCard, nil
@@ -90,7 +95,9 @@ func (st *readerState) sawCard(present bool, atr []byte) {
 	var changed bool
 	st.update(func(s *State) {
 		changed = s.CardPresent != present
-		s.CardPresent, s.CardPowered, s.ATR = present, st.power != off, atr
+		s.CardPresent = present
+		s.CardPowered = st.power != off
+		s.ATR = atr
 	})
 	switch {
 	case changed && present:

@@ -10,7 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"scardgw/internal/fault"
 	"scardgw/internal/trace"
 )
 
@@ -34,19 +33,19 @@ type readerState struct {
 	open func(context.Context) (Reader, error)
 	log  *slog.Logger
 
-	lock     chan struct{} // full while someone uses the fields below
-	reader   Reader        // nil while the reader is down
-	power    powerUp
-	resets   powerUp
-	offSight offSight
-	mayBeOn  bool // the card or the LED
+	lock          chan struct{} // full while someone uses the fields below
+	reader        Reader        // nil while the reader is down
+	power         powerUp
+	resets        powerUp
+	swapDetection swapDetection
+	mayBeOn       bool // the card or the LED
 
 	cardChanges atomic.Uint64
 	stuckAt     atomic.Pointer[time.Time] // when the call in progress is overdue; nil between calls
+	reopening   reopening
 
-	mu        sync.Mutex
-	state     State
-	openTried chan struct{} // closed once Open has been tried since the start or a loss
+	mu    sync.Mutex
+	state State
 }
 
 func newReaderState(open func(context.Context) (Reader, error), log *slog.Logger) *readerState {
@@ -54,12 +53,13 @@ func newReaderState(open func(context.Context) (Reader, error), log *slog.Logger
 		open:      open,
 		log:       log,
 		lock:      make(chan struct{}, 1),
+		reopening: reopening{ended: make(chan struct{})},
 		state:     State{ReaderError: fmt.Errorf("%w: no answer yet", ErrUnreachable)},
-		openTried: make(chan struct{}),
 	}
 }
 
-// acquire locks a reader that is up, or says why there is none.
+// acquire locks a reader that is up, or says why there is none. One that is down
+// gets another chance first.
 func (st *readerState) acquire(giveUp time.Time) error {
 	if st.tryLock() {
 		if st.reader != nil {
@@ -69,13 +69,14 @@ func (st *readerState) acquire(giveUp time.Time) error {
 	}
 	timeout := time.NewTimer(time.Until(giveUp))
 	defer timeout.Stop()
-	st.mu.Lock()
-	openTried := st.openTried
-	st.mu.Unlock()
-	select {
-	case <-openTried:
-	case <-timeout.C:
-		return st.whyDown()
+	// In this order, or an attempt could succeed in between and never be repeated.
+	attemptEnded := st.reopening.hurry()
+	if attemptEnded != nil && !st.snapshot().ReaderUp {
+		select {
+		case <-attemptEnded:
+		case <-timeout.C:
+			return st.whyDown()
+		}
 	}
 	select {
 	case st.lock <- struct{}{}:
@@ -87,13 +88,6 @@ func (st *readerState) acquire(giveUp time.Time) error {
 		return st.whyDown()
 	}
 	return nil
-}
-
-func (st *readerState) whyDown() error {
-	if err := st.snapshot().ReaderError; err != nil {
-		return err
-	}
-	return fmt.Errorf("%w: it is slow to answer", ErrUnreachable)
 }
 
 func (st *readerState) tryLock() bool {
@@ -137,7 +131,9 @@ func (st *readerState) isStuck() bool {
 // off a card that no session can use.
 func (st *readerState) check(ctx context.Context, isVacant func() bool) {
 	if !st.snapshot().ReaderUp {
-		st.connect(ctx)
+		if st.reopening.isDue() {
+			st.connect(ctx)
+		}
 		return
 	}
 	if !st.tryLock() {
@@ -151,55 +147,18 @@ func (st *readerState) check(ctx context.Context, isVacant func() bool) {
 	if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {
 		return
 	}
+	st.reopening.noteWorking()
 	if st.power == off || isVacant() {
 		_ = st.powerOff(ctx) // a lost reader shows in the state
 	}
 }
 
-func (st *readerState) connect(ctx context.Context) {
-	bounded, cancel := st.bound(ctx, openTimeout)
-	reader, err := st.open(bounded)
-	cancel()
-	st.lock <- struct{}{}
-	defer st.unlock()
-	defer st.noteOpenTried()
-	if err != nil {
-		if !errors.Is(err, ErrWrongReader) {
-			err = fault.Unreachable(err)
-		}
-		if ctx.Err() == nil && err.Error() != st.whyDown().Error() {
-			st.log.Warn("reader is down", "cause", err)
-		}
-		st.update(func(s *State) { s.ReaderError = err })
-		return
-	}
-	// An earlier gateway may have left the card on, with its PIN verified.
-	ctx = context.WithoutCancel(ctx)
-	st.reader, st.mayBeOn = reader, true
-	if err := st.powerOff(ctx); err != nil {
-		return
-	}
-	_ = st.poll(ctx, controlTimeout) // its outcome is in the state
-	if st.reader != nil {
-		st.log.Info("reader is up", "device", reader.String())
-		st.update(func(s *State) { s.ReaderUp, s.Reader, s.ReaderError = true, reader.String(), nil })
-	}
-}
-
-func (st *readerState) noteOpenTried() {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	select {
-	case <-st.openTried:
-	default:
-		close(st.openTried)
-	}
-}
-
+// reset gives the card a new power-up. A slow ATR may take up to limit.
 func (st *readerState) reset(ctx context.Context, giveUp time.Time, limit time.Duration) ([]byte, error) {
 	bounded, cancel := st.bound(ctx, max(limit, time.Until(giveUp)+time.Second))
 	defer cancel()
-	st.power, st.mayBeOn = 0, true
+	st.power = off
+	st.mayBeOn = true
 	atr, err := st.reader.Reset(bounded, giveUp)
 	if err != nil {
 		// The next check switches a mute card off, as its NAK is due now.
@@ -226,7 +185,7 @@ func (st *readerState) fail(ctx context.Context, err error) {
 	switch {
 	case errors.Is(err, ErrNoCard):
 		st.sawChange(false)
-	case errors.Is(err, ErrNotSent) && st.offSight != seesWhenOff:
+	case errors.Is(err, ErrNotSent) && st.swapDetection != byReader:
 		st.cardChanges.Add(1) // now that the card is off, no poll can tell
 	}
 }
@@ -238,7 +197,7 @@ func (st *readerState) release(ctx context.Context, power powerUp) {
 	if st.reader == nil || st.power != power {
 		return
 	}
-	if st.offSight != seesWhenOff {
+	if st.swapDetection != byReader {
 		// This is the last chance to see that the card was changed.
 		if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {
 			st.power = off // the next check switches the card off
@@ -267,26 +226,10 @@ func (st *readerState) powerOff(ctx context.Context) error {
 	return nil
 }
 
-// lose closes a reader that has failed, and returns the cause as it is shown.
-func (st *readerState) lose(err error) error {
-	err = fault.Unreachable(err)
-	_ = st.reader.Close() // it has failed already
-	st.reader, st.power = nil, 0
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	if st.state.ReaderUp {
-		st.cardChanges.Add(1)
-		st.log.Warn("reader lost", "cause", err)
-		st.openTried = make(chan struct{})
-	}
-	st.state = State{ReaderError: err}
-	return err
-}
-
 func (st *readerState) close() error {
 	st.lock <- struct{}{}
 	defer st.unlock()
-	defer st.noteOpenTried()
+	defer st.reopening.stop()
 	defer st.update(func(s *State) {
 		*s = State{ReaderError: fmt.Errorf("%w: the gateway is stopping", ErrUnreachable)}
 	})

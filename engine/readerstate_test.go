@@ -1,9 +1,13 @@
 package engine_test
 
 import (
+	"context"
+	"errors"
 	"log/slog"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -26,7 +30,7 @@ func TestReaderComesAndGoes(t *testing.T) {
 			require.ErrorIs(t, r.engine.State().ReaderError, engine.ErrUnreachable)
 
 			r.line.Plug()
-			time.Sleep(time.Second)
+			time.Sleep(11 * time.Second)
 			require.True(t, r.engine.State().ReaderUp)
 			require.Equal(t, "NAK 0x21", c.data(isVerified))
 			require.Equal(t, notVerified, c.data(isVerified))
@@ -35,14 +39,55 @@ func TestReaderComesAndGoes(t *testing.T) {
 	})
 }
 
-// On a built-in serial port the device file stays when the reader goes.
-func TestReaderOnAPortThatStaysIsFoundInTwoSeconds(t *testing.T) {
-	for absent := time.Duration(0); absent < 7*time.Second; absent += 170 * time.Millisecond {
-		run(t, setup{atr: t1ATR, line: sim.Options{Mishaps: sim.RandomMishaps(1, 1, sim.Lose)}}, func(t *testing.T, r *rig, _ client) {
-			time.Sleep(absent)
-			r.line.SetMishaps(nil)
-			time.Sleep(2 * time.Second)
-			require.True(t, r.engine.State().ReaderUp, absent)
+func TestACommandFindsAReaderThatHasReturned(t *testing.T) {
+	for name, setAway := range map[string]func(r *rig, isAway bool){
+		"unplugged": func(r *rig, isAway bool) { map[bool]func(){true: r.line.Unplug, false: r.line.Plug}[isAway]() },
+		// On a built-in serial port the device file stays when the reader goes.
+		"silent": func(r *rig, isAway bool) {
+			r.line.SetMishaps(map[bool]sim.Mishaps{true: sim.RandomMishaps(1, 1, sim.Lose)}[isAway])
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			for absent := 170 * time.Millisecond; absent < 3*time.Minute; absent += absent / 5 {
+				run(t, t1Card, func(t *testing.T, r *rig, c client) {
+					setAway(r, true)
+					time.Sleep(absent)
+					setAway(r, false)
+					time.Sleep(2 * time.Second)
+					reply, took := timed(c.atr)
+					require.Equal(t, t1ATR, reply, absent)
+					require.Less(t, took, time.Second, absent)
+				})
+			}
+		})
+	}
+}
+
+func TestAttemptsToOpenSlowDown(t *testing.T) {
+	for name, open := range map[string]func() (engine.Reader, error){
+		"it does not open": func() (engine.Reader, error) { return nil, errors.New("the port is taken") },
+		"it fails right after": func() (engine.Reader, error) {
+			polls := 0
+			return &fakeSlot{status: func() (engine.Presence, error) {
+				if polls++; polls > 1 {
+					return engine.NoCard, engine.ErrUnreachable
+				}
+				return engine.NoCard, nil
+			}}, nil
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				var attempts atomic.Int32
+				e := engine.New(engine.Config{Open: func(context.Context) (engine.Reader, error) { attempts.Add(1); return open() }})
+				defer e.Close()
+				time.Sleep(time.Minute)
+				require.Less(t, attempts.Swap(0), int32(40))
+				time.Sleep(time.Hour)
+				attempts.Store(0)
+				time.Sleep(time.Minute)
+				require.InDelta(t, 6, attempts.Swap(0), 1)
+			})
 		})
 	}
 }
