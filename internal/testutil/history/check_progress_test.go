@@ -111,7 +111,8 @@ func (k *checker) hasCause(l *line) bool {
 	case 0x03, 0x10:
 		return k.wasEmpty(l.due, l.reply.at)
 	case 0x20:
-		if k.isCutOffSoon(l) {
+		closedLate := l.conn.fin > l.came+patientFIN && l.conn.fin <= l.reply.at
+		if closedLate || k.isCutOffSoon(l) {
 			return true
 		}
 		return l.reply.at >= l.due+k.busy && l.reply.at <= k.heldUntil(l, l.reply.at)+powerUpTime
