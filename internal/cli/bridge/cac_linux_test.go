@@ -85,7 +85,7 @@ func (c cac) onContacts(atr []byte) (chip *simcard.Processor) {
 		}
 		response, _ := c.Exchange(apdu)
 		// Under T=0 the chip serves GET RESPONSE itself, so it needs the whole response.
-		for n := len(response) - 2; chip.Params().Protocol == 0 && response[n] == moreData; n = len(response) - 2 {
+		for n := len(response) - 2; chip.Params().Protocol == 0 && response[n] == 0x61; n = len(response) - 2 {
 			more, _ := c.Exchange([]byte{0x00, 0xC0, 0x00, 0x00, response[n+1]})
 			response = append(response[:n], more...)
 		}
