@@ -76,7 +76,7 @@ func (s *socket) Undelivered() (int, error) {
 	}
 	n, err := unacknowledged(s.conn)
 	if s.hasSentFIN.Load() {
-		n = max(0, n-1) // the FIN counts as a byte
+		n = max(0, n-finSize)
 	}
 	return n, err
 }

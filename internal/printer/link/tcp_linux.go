@@ -1,32 +1,8 @@
 package link
 
-import (
-	"errors"
-	"net"
-	"syscall"
+import "golang.org/x/sys/unix"
 
-	"golang.org/x/sys/unix"
-)
+// finSize is what the end of the stream adds to the send queue.
+const finSize = 1
 
-// unacknowledged counts the written bytes that the other end has not confirmed.
-func unacknowledged(conn net.Conn) (int, error) {
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return 0, nil
-	}
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return 0, err
-	}
-	var queued, pending int
-	ctlErr := raw.Control(func(fd uintptr) {
-		queued, err = unix.IoctlGetInt(int(fd), unix.SIOCOUTQ)
-		if err == nil {
-			pending, err = unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_ERROR)
-		}
-	})
-	if pending != 0 {
-		err = unix.Errno(pending)
-	}
-	return queued, errors.Join(ctlErr, err)
-}
+func sendQueue(fd int) (int, error) { return unix.IoctlGetInt(fd, unix.SIOCOUTQ) }
