@@ -20,6 +20,9 @@ const (
 	jobTitle = "scardgw"
 )
 
+// ErrNoQueues says that the system has no print service at the moment.
+var ErrNoQueues = errors.New("CUPS is not running, or its commands lp and lpstat are not installed")
+
 var (
 	errNoQueue = errors.New("the system has no such queue")
 	errRejects = errors.New("it rejects jobs")
