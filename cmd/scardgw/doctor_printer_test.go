@@ -3,12 +3,14 @@ package main
 import (
 	"bufio"
 	"net"
+	"path/filepath"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"scardgw/config"
+	"scardgw/internal/printer/spool"
 )
 
 // examinePrinter runs the check on a printer that gives one reply and hangs up.
@@ -52,4 +54,30 @@ func TestDoctorWarnsOfAPrinterWithoutCPCL(t *testing.T) {
 	findings, received := examinePrinter(t, "", "")
 	assert.Len(t, findings, 1)
 	assert.Empty(t, received, "the printer's own name selects its own language")
+}
+
+func TestDoctorChecksTheSpoolAndLeavesItAlone(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "state", "spool")
+	expect := func(dir string, want verdict, detail string) {
+		t.Helper()
+		var d doctor
+		d.checkSpool(newDoctorCommand(), dir)
+		require.Len(t, d.findings, 1)
+		assert.Equal(t, want, d.findings[0].Verdict)
+		assert.Contains(t, d.findings[0].Detail, detail)
+	}
+	expect(dir, verdictOK, "holds 0")
+	assert.NoDirExists(t, filepath.Dir(dir))
+
+	s, _, err := spool.Open(dir)
+	require.NoError(t, err)
+	_, err = s.Save(spool.Job{Number: s.NextNumber()}, [][]byte{[]byte("label")})
+	require.NoError(t, err)
+	expect(dir, verdictFail, "another gateway")
+	s.Close()
+	expect(dir, verdictOK, "holds 1")
+	files, err := filepath.Glob(filepath.Join(dir, "*"))
+	require.NoError(t, err)
+	require.Len(t, files, 1)
+	expect(files[0], verdictFail, files[0])
 }

@@ -59,3 +59,6 @@ func (s serialLine) receive(b []byte, timeout time.Duration) (int, error) {
 }
 
 func (s serialLine) close() { _ = s.port.Abort() }
+
+// USBPrinter is one that is plugged in. Its model and serial number may be empty.
+type USBPrinter struct{ Path, Model, Serial string }

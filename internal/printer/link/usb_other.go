@@ -8,3 +8,6 @@ import "errors"
 func IsUSBPrinter(string) bool { return false }
 
 func openUSB(string) (Conn, error) { return nil, errors.ErrUnsupported }
+
+// USBPrinters returns none, for the same reason.
+func USBPrinters() []USBPrinter { return nil }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strconv"
 )
@@ -16,15 +15,13 @@ const (
 
 var namePattern = regexp.MustCompile(`^(\d{18})\.scardjob(\.tmp)?$`)
 
-// scan reads the jobs, and clears away the files that hold none. It touches only
-// plain files with names such as it gives.
-func (s *Spool) scan() ([]Found, error) {
+// scan reads the jobs, and names the files that hold none. It looks only at plain
+// files with names such as it gives.
+func (s *Spool) scan() (found []Found, leftovers []string, err error) {
 	entries, err := os.ReadDir(s.dir) // sorted by name, and so by number
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	var found []Found
-	var leftovers []string
 	room := maxData
 	for _, entry := range entries {
 		name := namePattern.FindStringSubmatch(entry.Name())
@@ -43,7 +40,7 @@ func (s *Spool) scan() ([]Found, error) {
 		job := s.file(number).load(room)
 		switch {
 		case errors.Is(job.Lost, ErrNewer):
-			return nil, fmt.Errorf("%s: %w; print it with that version, or move it away", entry.Name(), job.Lost)
+			return nil, nil, fmt.Errorf("%s: %w; print it with that version, or move it away", entry.Name(), job.Lost)
 		case errors.Is(job.Lost, errDone):
 			leftovers = append(leftovers, entry.Name())
 		default:
@@ -51,10 +48,7 @@ func (s *Spool) scan() ([]Found, error) {
 			found = append(found, job)
 		}
 	}
-	for _, name := range leftovers {
-		_ = s.disk.remove(filepath.Join(s.dir, name)) // it does no harm, and the next run tries again
-	}
-	return found, nil
+	return found, leftovers, nil
 }
 
 func (f *File) load(room int) Found {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -81,11 +82,15 @@ type Spool struct {
 // the jobs in it, oldest first. If one has a newer format, it fails and changes nothing.
 func Open(dir string) (*Spool, []Found, error) { return open(dir, systemDisk{}) }
 
-func open(dir string, d disk) (*Spool, []Found, error) {
-	s := &Spool{
+func newSpool(dir string, d disk) *Spool {
+	return &Spool{
 		dir: dir, disk: d, unsettled: map[uint64]*File{},
 		calls: make(chan struct{}, maxCalls), closing: make(chan struct{}), closed: make(chan struct{}),
 	}
+}
+
+func open(dir string, d disk) (*Spool, []Found, error) {
+	s := newSpool(dir, d)
 	var found []Found
 	err := s.within(openPatience, func() error {
 		if err := makeFolder(dir); err != nil {
@@ -95,9 +100,13 @@ func open(dir string, d disk) (*Spool, []Found, error) {
 		if err != nil {
 			return err
 		}
-		if found, err = s.scan(); err != nil {
+		var leftovers []string
+		if found, leftovers, err = s.scan(); err != nil {
 			_ = lock.Close()
 			return err
+		}
+		for _, name := range leftovers {
+			_ = d.remove(filepath.Join(dir, name)) // it does no harm, and the next run tries again
 		}
 		go s.tend(lock)
 		return nil

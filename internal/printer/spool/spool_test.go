@@ -42,8 +42,7 @@ func save(t *testing.T, s *Spool, data string) *File {
 // nextRun tells what a gateway would make of the folder, were this one killed now.
 func nextRun(t *testing.T, dir string) (prints []string, lost int) {
 	t.Helper()
-	s := &Spool{dir: dir, disk: &faultyDisk{fails: []string{"remove"}}}
-	found, err := s.scan()
+	found, _, err := newSpool(dir, nil).scan()
 	require.NoError(t, err)
 	for _, job := range found {
 		if job.Lost != nil {

@@ -50,8 +50,8 @@ func (p Program) Command(ctx context.Context, args ...string) *exec.Cmd {
 	words := slices.Concat(p.Launcher, []string{p.Path}, args)
 	cmd := exec.CommandContext(ctx, words[0], words[1:]...)
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SCARDGW_") })
-	if os.Getenv(isolatedVariable) == "" { // keep doctor away from the machine's own pcscd
-		cmd.Env = append(cmd.Env, "PCSCLITE_CSOCK_NAME=/nonexistent")
+	if os.Getenv(isolatedVariable) == "" { // keep doctor away from the machine's own pcscd and CUPS
+		cmd.Env = append(cmd.Env, "PCSCLITE_CSOCK_NAME=/nonexistent", "CUPS_SERVER=/nonexistent")
 	}
 	cmd.Env = append(cmd.Env, p.Env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Credential: p.User}
