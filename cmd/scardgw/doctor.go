@@ -135,6 +135,8 @@ func (d *doctor) checkReader(ctx context.Context, plan readerPlan) {
 		d.add(check, verdictOK, reader.String(), "")
 	}
 
+	withoutCard := cmp.Or(d.checkPCSCChoice(ctx, check, reader), "push a card all the way in")
+
 	check = fmt.Sprintf("card in %q", plan.Name)
 	atr, err := reader.Reset(ctx, time.Now().Add(doctorStepTimeout))
 	err = cmp.Or(err, reader.PowerOff(context.WithoutCancel(ctx)))
@@ -143,7 +145,7 @@ func (d *doctor) checkReader(ctx context.Context, plan readerPlan) {
 		d.add(check, verdictOK, fmt.Sprintf("ATR % X", atr), "")
 		d.checkPCSCCard(check, plan, reader, atr)
 	case errors.Is(err, engine.ErrNoCard):
-		d.add(check, verdictWarn, err.Error(), "push a card all the way in")
+		d.add(check, verdictWarn, err.Error(), withoutCard)
 	default:
 		d.add(check, verdictFail, err.Error(), readerAdvice(plan.Driver, err))
 	}

@@ -60,13 +60,30 @@ func serviceLacksPolkitRule(root fs.FS) bool {
 		!mayExist("etc/polkit-1/rules.d/50-scardgw.rules") && !mayExist("usr/share/polkit-1/rules.d/50-scardgw.rules")
 }
 
+// checkPCSCChoice warns of a name that matches several readers, and of a card in
+// another slot. For such a card it returns what to do.
+func (d *doctor) checkPCSCChoice(ctx context.Context, check string, reader engine.Reader) (next string) {
+	adviser, ok := reader.(pcsc.Adviser)
+	if !ok {
+		return ""
+	}
+	adviser.AdviseTo(func(a pcsc.Advice) {
+		d.add(check, verdictWarn, a.Problem, a.Remedy)
+		if a.Topic == pcsc.CardInOtherSlot {
+			next = "name the slot that has the card, as above, or move the card"
+		}
+	})
+	_, _ = reader.Status(ctx) // a failure shows in the card's check
+	return next
+}
+
 // checkPCSCCard warns of a memory card that resets well, but that the gateway
 // cannot answer for.
 func (d *doctor) checkPCSCCard(check string, plan readerPlan, reader engine.Reader, atr []byte) {
 	if plan.Driver != pcscDriver || plan.CardType != "" {
 		return
 	}
-	doubt := memory.Doubt(reader.String(), atr)
+	doubt := memory.Doubt(cmp.Or(string(plan.MemoryDialect), reader.String()), atr)
 	if doubt == nil {
 		return
 	}
@@ -80,6 +97,8 @@ func (d *doctor) checkPCSCCard(check string, plan readerPlan, reader engine.Read
 func pcscAdvice(goos string, err error) string {
 	denied, stopped := errors.Is(err, service.ErrDenied), errors.Is(err, service.ErrNotRunning)
 	switch {
+	case errors.Is(err, pcsc.ErrSameReader):
+		return "give each entry more of its reader's name, such as the serial number, from the PC/SC readers listed here"
 	case errors.Is(err, engine.ErrUnsupported):
 		return "this reader cannot drive this card; try another reader, and check --card-type"
 	case goos == "windows" && (denied || stopped):

@@ -19,7 +19,6 @@ import (
 // These tests hold every driver to the same lines and the same reply frames.
 
 const (
-	zebraATR    = "3BE300FF918171264400545454"
 	t0ATR       = "3B021450"
 	getSerial   = "8010000008"
 	serialReply = "0608C91C92AA6619A0009000"
@@ -28,6 +27,8 @@ const (
 	ok          = "06009000"
 	notVerified = "060063C3"
 )
+
+var zebraATR = "3BE300FF918171264400545454"
 
 var atrs = []string{zebraATR, t0ATR, "3BD218008131FE450102C2", "3B12130102", "3F6525002409699000"}
 
@@ -153,8 +154,12 @@ func TestUnplugging(t *testing.T) {
 func TestSlowCardGetsItsTime(t *testing.T) {
 	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		c := r.serve(1)
+		think := 40 * time.Second
+		if r.isOnRealTime {
+			think = 4 * time.Second
+		}
 		for _, atr := range atrs[:2] {
-			r.swap(0, card.New(card.Config{ATR: hextest.Bytes(atr), Think: 40 * time.Second}))
+			r.swap(0, card.New(card.Config{ATR: hextest.Bytes(atr), Think: think}))
 			c.line("CT_ATR")
 			require.Equal(t, "0604000000019000", c.data("8030000004"))
 		}
@@ -217,6 +222,10 @@ func TestNoCommandTwiceUnderMishaps(t *testing.T) {
 	forEach(t, takesProcessor, func(t *testing.T, r *rig) {
 		c := r.serve(1)
 		outcomes := map[string]int{}
+		rounds := 200
+		if r.isOnRealTime {
+			rounds = 40
+		}
 		for seed, atr := range atrs {
 			// Such a reader is known to pass a damaged T=0 reply on. It still runs nothing twice.
 			isUnchecked := r.hasNoT0Check && !slices.Contains(t1ATRs, atr)
@@ -234,7 +243,7 @@ func TestNoCommandTwiceUnderMishaps(t *testing.T) {
 			})
 			r.swap(0, subject)
 			r.disturb(uint64(seed))
-			for range 200 {
+			for range rounds {
 				reply := c.data("8030000004")
 				var runs []string
 				r.Inspect(func() { runs, ran = ran, nil })
@@ -262,8 +271,9 @@ func TestNoCommandTwiceUnderMishaps(t *testing.T) {
 			}
 		}
 		// How soon a reader is found again on such a line differs from run to run.
-		withReader := 1000 - outcomes["1523"]
-		require.Greater(t, withReader, 700, outcomes)
+		sent := rounds * len(atrs)
+		withReader := sent - outcomes["1523"]
+		require.Greater(t, withReader, sent*7/10, outcomes)
 		require.Greater(t, outcomes["ACK"], withReader*6/10, outcomes)
 		require.Positive(t, outcomes["1522"])
 	})

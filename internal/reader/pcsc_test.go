@@ -43,7 +43,7 @@ func throughSocket(d *pcscd.Daemon) service.System { return &socket.Daemon{Dial:
 func throughLibrary(system pcscd.System) func(*pcscd.Daemon) service.System {
 	return func(d *pcscd.Daemon) service.System {
 		l := d.Library(system)
-		return &library.Library{Load: func() (library.API, error) { return l, nil }}
+		return &library.Library{Load: func() (library.API, error) { return l, nil }, DistrustsDirect: system == pcscd.MacOS}
 	}
 }
 
@@ -65,7 +65,7 @@ func (d daemon) Unplug() { d.Daemon.Unplug(0) }
 func (d daemon) Plug()   { d.Daemon.Plug(0) }
 
 func (d daemon) prepare(cfg config.Reader) (reader.Open, error) {
-	opts := pcsc.Options{System: d.reach(d.Daemon), CardType: memcard.Type(cfg.CardType)}
+	opts := pcsc.Options{System: d.reach(d.Daemon), Choice: new(pcsc.Desk).Add(cfg.Name, ""), CardType: memcard.Type(cfg.CardType)}
 	return func(ctx context.Context) (engine.Reader, error) { return pcsc.Open(ctx, opts) }, nil
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"scardgw/config"
 	"scardgw/engine"
+	"scardgw/internal/reader/pcsc"
 	"scardgw/internal/serialport"
 	"scardgw/internal/serialport/wire"
 )
@@ -27,6 +28,7 @@ type Pool struct {
 	OpenPort func(path string) (wire.Port, error)
 
 	devices map[string]*shared
+	desk    pcsc.Desk
 }
 
 // setting is an option that only some drivers have.

@@ -33,6 +33,7 @@ type kind struct {
 	reachesOnePage bool // of a memory card, so not an SLE4428's counter
 	checksLcInT1   bool // its firmware refuses a wrong Lc under T=1 too
 	hasNoT0Check   bool // neither parity nor a checksum shows a damaged T=0 byte
+	isOnRealTime   bool // a program that others wrote is in the way, so its tests are kept short
 
 	memoryATRPrefix string // what the reader puts before a memory card's header
 }
@@ -86,12 +87,17 @@ type rig struct {
 	t *testing.T
 }
 
-// forEach runs a test on virtual time for each kind of reader that suits it.
+// forEach runs a test for each kind of reader that suits it, on virtual time if it can.
 func forEach(t *testing.T, suits func(kind) bool, test func(*testing.T, *rig)) {
 	for _, k := range kinds {
 		if suits(k) {
 			t.Run(k.name, func(t *testing.T) {
-				synctest.Test(t, func(t *testing.T) { test(t, &rig{k.attach(t), k, t}) })
+				run := func(t *testing.T) { test(t, &rig{k.attach(t), k, t}) }
+				if k.isOnRealTime {
+					run(t)
+					return
+				}
+				synctest.Test(t, run)
 			})
 		}
 	}

@@ -24,7 +24,7 @@ func withWindows(t *testing.T, f func(*testing.T, *pcscd.Daemon, *pcscd.Library,
 		t.Cleanup(d.Close)
 		d.Insert(0, card.New(t1Card))
 		l := d.Library(pcscd.Windows)
-		f(t, d, l, Options{System: throughLibrary(l)})
+		f(t, d, l, anyReader(throughLibrary(l)))
 	})
 }
 
@@ -41,31 +41,36 @@ func TestServiceThatStopsWithItsLastReader(t *testing.T) {
 			time.Sleep(2 * time.Second)
 			assert.Equal(t, "NAK 21", c.send(askPIN))
 			assert.Equal(t, "63C3", c.send(askPIN))
-			assert.Equal(t, 1, l.OpenContexts())
+			assert.Equal(t, 2, l.OpenContexts())
 		}
 	})
 }
 
 func TestFiveSecondRule(t *testing.T) {
-	withWindows(t, func(t *testing.T, _ *pcscd.Daemon, _ *pcscd.Library, opts Options) {
-		unpolled := open(t, opts)
-		unpolled.reset()
-		unpolled.send(verifyPIN)
-		time.Sleep(6 * time.Second)
-		err := errorOf(unpolled.try(askPIN))
-		assert.ErrorIs(t, err, service.CardWasReset, "the model has the rule")
-		assert.ErrorIs(t, err, fault.ErrNotSent)
-		require.NoError(t, unpolled.reader.Close())
+	for _, besideBrowser := range []bool{false, true} {
+		withWindows(t, func(t *testing.T, d *pcscd.Daemon, _ *pcscd.Library, opts Options) {
+			if besideBrowser {
+				newBrowser(t, d)
+			}
+			unpolled := open(t, opts)
+			unpolled.reset()
+			unpolled.send(verifyPIN)
+			time.Sleep(6 * time.Second)
+			err := errorOf(unpolled.try(askPIN))
+			assert.ErrorIs(t, err, service.CardWasReset, "the model has the rule")
+			assert.ErrorIs(t, err, fault.ErrNotSent)
+			require.NoError(t, unpolled.reader.Close())
 
-		c := serve(t, opts)
-		require.Equal(t, "9000", c.send(verifyPIN))
-		time.Sleep(20 * time.Second)
-		assert.Equal(t, "9000", c.send(askPIN), "the engine's polls keep the session")
-	})
+			c := serve(t, opts)
+			require.Equal(t, "9000", c.send(verifyPIN))
+			time.Sleep(20 * time.Second)
+			assert.Equal(t, "9000", c.send(askPIN), "the engine's polls keep the session")
+		})
+	}
 }
 
 func TestSoftwareThatTakesEachNewCard(t *testing.T) {
-	for inUse, want := range map[time.Duration]string{2400 * time.Millisecond: "3B021450", 5 * time.Second: "NAK 20"} {
+	for inUse, want := range map[time.Duration]string{2400 * time.Millisecond: "3B021450", 4800 * time.Millisecond: "NAK 20"} {
 		atDeskWith(t, pcscd.Options{NewCardInUse: inUse}, func() sim.Card { return card.New(t0Card) }, func(t *testing.T, d *desk) {
 			c := serve(t, d.options())
 			start := time.Now()
@@ -106,6 +111,6 @@ func TestHungServiceTakesFewThreads(t *testing.T) {
 
 		time.Sleep(8 * time.Minute)
 		assert.Equal(t, "63C3", c.send(askPIN))
-		assert.Equal(t, 1, l.OpenContexts(), "a call that returns late releases its context")
+		assert.Equal(t, 2, l.OpenContexts(), "a call that returns late releases its context")
 	})
 }

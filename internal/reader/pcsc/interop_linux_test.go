@@ -119,7 +119,7 @@ func withVicc(t *testing.T, gateway program.Program) {
 	assert.Len(t, file, 2*1002)
 	assert.True(t, strings.HasSuffix(file, "9000"))
 
-	other := open(t, Options{System: NewSystem(), Name: "virtual pcd 00 00"})
+	other := open(t, named(NewSystem(), "virtual pcd 00 00"))
 	assert.ErrorIs(t, errorOf(other.tryReset()), fault.ErrReaderBusy)
 	c.release()
 	other.awaitReset()
@@ -128,7 +128,7 @@ func withVicc(t *testing.T, gateway program.Program) {
 	assert.Equal(t, viccATR, c.atr())
 
 	// The session that a removal ends learns of it when a card is back.
-	other = open(t, Options{System: NewSystem()})
+	other = open(t, anyReader(NewSystem()))
 	pullAndWait(t, pull)
 	assert.Equal(t, engine.NoCard, other.status())
 	assert.Equal(t, "NAK 10", c.send("0084000008"))

@@ -2,6 +2,7 @@ package pcsc
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"log/slog"
 
@@ -12,12 +13,13 @@ import (
 // openMemoryCard finds out whether the card that has just been reset is one.
 func (r *reader) openMemoryCard(ctx context.Context) (err error) {
 	atr := r.card.atr
-	doubt := memory.Doubt(r.name, atr)
-	if doubt != nil && r.cardType == "" && !bytes.Equal(atr, r.warnedOf) {
+	maker := cmp.Or(r.opts.MemoryDialect, r.name)
+	doubt := memory.Doubt(maker, atr)
+	if doubt != nil && r.opts.CardType == "" && !bytes.Equal(atr, r.warnedOf) {
 		r.warnedOf = atr
 		trace.Warn(ctx, "the reader gets every command for this card", slog.Any("cause", doubt))
 	}
-	r.memory, err = memory.Open(ctx, memoryReader{r}, r.name, atr, r.cardType)
+	r.memory, err = memory.Open(ctx, memoryReader{r}, maker, atr, r.opts.CardType)
 	return err
 }
 
@@ -37,14 +39,14 @@ func (r memoryReader) Restart(ctx context.Context) error {
 	if err := r.checkCard(ctx); err != nil {
 		return err
 	}
-	events := r.card.events
-	if err := r.coldReset(ctx); err != nil {
-		r.sawCard = false
+	card, err := r.hold.coldReset(ctx, r.hold.share)
+	if err == nil && card.events != r.card.events {
+		err = errOtherCard
+	}
+	if err != nil {
+		r.card, r.sawCard = nil, false
 		return err
 	}
-	if r.card.events != events {
-		r.card, r.sawCard = nil, false
-		return errOtherCard
-	}
+	r.card = card
 	return nil
 }

@@ -45,7 +45,7 @@ func runUnderMishaps(t *testing.T, b backEnd, seed uint64, commands int) (answer
 	d := pcscd.New(pcscd.Options{})
 	t.Cleanup(d.Close)
 	d.SetMishaps(func(pcscd.Call) pcscd.Mishap { return pcscd.Mishap(max(0, l.rng.IntN(200)-195)) })
-	client := serve(t, Options{System: b.reach(d)})
+	client := serve(t, anyReader(b.reach(d)))
 
 	var sessionCard []byte
 	for id := range uint16(commands) {

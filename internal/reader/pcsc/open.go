@@ -2,15 +2,12 @@
 // reaches the service through package socket on Linux, and through package
 // library on Windows and macOS.
 //
-// A reader belongs to one connection to the service. Once that fails, every call
-// gives [fault.ErrUnreachable], and the engine opens a new one.
+// A reader lasts as long as its connections to the service. Once one fails, calls
+// give [fault.ErrUnreachable], and the engine opens the reader again.
 package pcsc
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"strings"
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
@@ -18,33 +15,38 @@ import (
 	"scardgw/internal/reader/pcsc/service"
 )
 
-// Options choose a reader.
+// Options describe a reader. Keep them from one Open to the next.
 type Options struct {
-	// System is from [NewSystem]. Keep it from one Open to the next.
+	// System is from [NewSystem].
 	System service.System
-	// Name is part of a reader's name, in any letter case. Of several matches,
-	// a whole name wins, and otherwise the first. Empty matches every reader.
-	Name string
+	// Choice is from [Desk.Add].
+	Choice *Choice
 	// CardType names the memory card in the reader. The zero value has it detected.
 	CardType memcard.Type
+	// MemoryDialect is "acs" or "omnikey". The zero value goes by the reader's name.
+	MemoryDialect string
 }
 
 // Open connects to the service and finds the reader. It leaves the card alone.
 func Open(ctx context.Context, opts Options) (engine.Reader, error) {
-	conn, err := opts.System.Open(ctx)
+	watch, err := opts.System.Open(ctx)
 	if err != nil {
 		return nil, err
 	}
-	r := &reader{conn: conn, cardType: opts.CardType}
-	names, err := conn.Readers(ctx)
+	var name string
+	var conn service.Conn
+	names, err := watch.Readers(ctx)
 	if err == nil {
-		r.name, err = choose(names, opts.Name)
+		name, err = opts.Choice.find(names)
+	}
+	if err == nil {
+		conn, err = opts.System.Open(ctx)
 	}
 	if err != nil {
-		conn.Close()
+		watch.Close()
 		return nil, fault.Unreachable(err)
 	}
-	return r, nil
+	return &reader{name: name, opts: opts, watch: watch, hold: &hold{conn: conn, reader: name}, job: noJob()}, nil
 }
 
 // List returns the names of the service's readers. It leaves their cards alone.
@@ -55,24 +57,4 @@ func List(ctx context.Context, system service.System) ([]string, error) {
 	}
 	defer conn.Close()
 	return conn.Readers(ctx)
-}
-
-func choose(names []string, part string) (string, error) {
-	want := strings.ToLower(strings.TrimSpace(part))
-	var matches []string
-	for _, name := range names {
-		switch lower := strings.ToLower(name); {
-		case lower == want:
-			return name, nil
-		case strings.Contains(lower, want):
-			matches = append(matches, name)
-		}
-	}
-	switch {
-	case len(names) == 0:
-		return "", errors.New("the PC/SC service has no readers")
-	case len(matches) == 0:
-		return "", fmt.Errorf("no reader's name contains %q; the PC/SC service has %q", part, names)
-	}
-	return matches[0], nil
 }

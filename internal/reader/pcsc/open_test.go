@@ -25,11 +25,11 @@ func TestChoiceOfReader(t *testing.T) {
 			"zwölf reader": `"Zwölf Reader"`,
 			"odd":          `"Odd\n\x1b[2J"`,
 		} {
-			opts.Name = name
+			opts = named(opts.System, name)
 			assert.Equal(t, "PC/SC reader "+want, open(t, opts).reader.String())
 		}
 
-		opts.Name = "omnikey"
+		opts = named(opts.System, "omnikey")
 		_, err := Open(t.Context(), opts)
 		assert.ErrorIs(t, err, fault.ErrUnreachable)
 		assert.ErrorContains(t, err, `contains "omnikey"; the PC/SC service has ["Gemalto PC Twin 00 00" "Zwölf Reader Pro" "Zwölf Reader" "Odd\n\x1b[2J"]`)

@@ -22,7 +22,7 @@ func TestInteropThroughTheSocket(t *testing.T) {
 	if _, inside := pcscd.Isolate(t); !inside {
 		return
 	}
-	gateway := program.Build(t)
+	gateway := program.Release.Build(t)
 	require.Empty(t, sharedLibraries(t, gateway), "the Linux program is static")
 	playScenes(t, gateway)
 }
@@ -32,7 +32,7 @@ func TestInteropThroughPurego(t *testing.T) {
 	if _, inside := pcscd.Isolate(t); !inside {
 		return
 	}
-	gateway := program.Target{Tags: "pcsclib"}.Build(t)
+	gateway := program.Target{OS: "linux", Tags: "pcsclib"}.Build(t)
 	require.NotEmpty(t, sharedLibraries(t, gateway))
 	playScenes(t, gateway)
 }
@@ -61,6 +61,10 @@ func playScenes(t *testing.T, gateway program.Program) {
 	t.Run("vicc", func(t *testing.T) { withVicc(t, gateway) })
 	t.Run("T=0", func(t *testing.T) { withT0Card(t, gateway) })
 	t.Run("a reader without T=0", func(t *testing.T) { withReaderWithoutT0(t, gateway) })
+	t.Run("the choice of reader", func(t *testing.T) { withSeveralReaders(t, gateway) })
+	t.Run("OpenSC", func(t *testing.T) { withOpenSC(t, gateway) })
+	t.Run("cards that fail", func(t *testing.T) { withFailingCards(t, gateway) })
+	t.Run("slow power-ups", func(t *testing.T) { withSlowPowerUps(t, gateway) })
 	t.Run("ACS", func(t *testing.T) { withMemoryCards(t, gateway, acs) })
 	t.Run("Omnikey", func(t *testing.T) { withMemoryCards(t, gateway, omnikey) })
 }

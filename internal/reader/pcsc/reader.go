@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
-	"scardgw/internal/memcard"
 	"scardgw/internal/reader/pcsc/memory"
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/t0"
@@ -18,17 +18,22 @@ var errOtherCard = errors.New("the card is off, or may have been swapped")
 
 // reader is an [engine.Reader]. It holds the card from Reset to PowerOff.
 type reader struct {
-	conn     service.Conn
-	name     string
-	cardType memcard.Type
+	name string
+	opts Options
+	// watch is for the readers' states alone, so that it answers while the hold's
+	// connection waits for a slow card or for another program.
+	watch service.Conn
+	hold  *hold
+	job   *job // the last one; until it is done, it alone may use the hold
+	// advise is nil until someone asks for advice.
+	advise func(Advice)
 
 	sawCard bool   // at the last Status or Reset, and nothing has hinted at a swap since
 	events  uint16 // the event counter at that time
 
-	holdsCard bool
-	card      *activeCard  // nil unless the card is as Reset left it
-	memory    *memory.Card // nil for a processor card
-	warnedOf  []byte       // the last ATR that the log was warned of
+	card     *activeCard  // nil unless the card is as Reset left it
+	memory   *memory.Card // nil for a processor card
+	warnedOf []byte       // the last ATR that the log was warned of
 }
 
 // activeCard is a card that is ready for commands.
@@ -47,11 +52,11 @@ func (r *reader) checkCard(ctx context.Context) error {
 	if r.card == nil {
 		return errOtherCard
 	}
-	err := r.conn.Check(ctx)
+	err := r.hold.conn.Check(ctx)
 	if err != nil {
 		r.card, r.sawCard = nil, false
 	}
-	if errors.Is(err, fault.ErrNoCard) {
+	if hasLeft(err) {
 		return errOtherCard // another may be in by now
 	}
 	return err
@@ -60,7 +65,10 @@ func (r *reader) checkCard(ctx context.Context) error {
 func (r *reader) Status(ctx context.Context) (engine.Presence, error) {
 	ctx, cancel := context.WithTimeout(ctx, service.QueryWait)
 	defer cancel()
-	state, err := r.conn.State(ctx, r.name)
+	if err := r.job.lostConnection(); err != nil {
+		return engine.NoCard, err
+	}
+	state, err := r.survey(ctx)
 	if err != nil {
 		return engine.NoCard, err
 	}
@@ -80,6 +88,23 @@ func (r *reader) Status(ctx context.Context) (engine.Presence, error) {
 		return engine.NewCard, nil
 	}
 	return engine.NoCard, nil
+}
+
+// survey returns the reader's state, and takes note of the readers around it.
+func (r *reader) survey(ctx context.Context) (service.State, error) {
+	names, err := r.watch.Readers(ctx)
+	if err != nil {
+		return service.State{}, fault.Unreachable(err)
+	}
+	state, err := r.watch.State(ctx, r.name)
+	if err != nil {
+		return state, err
+	}
+	r.opts.Choice.noteTwins(names)
+	if r.advise != nil {
+		r.adviseOn(ctx, names, state.HasCard)
+	}
+	return state, nil
 }
 
 func (r *reader) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
@@ -114,10 +139,13 @@ func (r *reader) exchange(ctx context.Context, command []byte) ([]byte, error) {
 		return nil, fault.NotSent(r.explainLostCard(ctx, err))
 	}
 	trace.Bytes(ctx, "to PC/SC", command[:4], command[4:])
-	response, err := r.conn.Transmit(ctx, r.card.protocol, command)
+	response, err := r.hold.transmit(ctx, r.card.protocol, command)
 	if err == nil && len(response) < 2 {
 		// vpcd reports a card that is pulled during a command as a success.
 		err = errors.New("the response has no status word; the card may have been pulled out")
+	}
+	if errors.Is(err, fault.ErrUnreachable) {
+		r.watch.Close() // the two connections end together
 	}
 	if err != nil {
 		r.card = nil
@@ -129,7 +157,7 @@ func (r *reader) exchange(ctx context.Context, command []byte) ([]byte, error) {
 
 // explainLostCard returns the plainest cause of a failed checkCard.
 func (r *reader) explainLostCard(ctx context.Context, cause error) error {
-	state, err := r.conn.State(ctx, r.name)
+	state, err := r.watch.State(ctx, r.name)
 	switch {
 	case err != nil:
 		return err
@@ -139,32 +167,26 @@ func (r *reader) explainLostCard(ctx context.Context, cause error) error {
 	return cause
 }
 
-// PowerOff also frees the card for other programs.
+// PowerOff also frees the card for other programs. With a slow card that goes on
+// after it returns, and the next Reset waits for it.
 func (r *reader) PowerOff(ctx context.Context) error {
-	if !r.holdsCard {
-		return nil
+	if !r.job.isDone() || r.hold.share == 0 {
+		return nil // a job that was given up on frees the card itself
 	}
-	lost := r.conn.Check(ctx)
-	if lost != nil && r.card != nil {
-		r.sawCard = false // where no insertions are counted, only this shows a swap
-	}
-	action := service.UnpowerCard
-	if errors.Is(lost, fault.ErrNoCard) {
-		// pcscd would switch the next card off, and list it before it has its ATR.
-		action = service.LeaveCard
-	}
-	r.holdsCard, r.card, r.memory = false, nil, nil
+	_ = r.checkCard(ctx) // where no insertions are counted, only this shows a swap
+	r.card, r.memory = nil, nil
 	trace.Step(ctx, "releasing the card")
-	if err := r.conn.Disconnect(ctx, action); err != nil {
-		return fmt.Errorf("switching the card off: %w", err)
+	r.job = r.job.then(r.hold.release)
+	if r.job.await(ctx, time.Now().Add(service.QueryWait)) && r.job.err != nil {
+		return fmt.Errorf("switching the card off: %w", r.job.err)
 	}
 	return nil
 }
 
 func (r *reader) Close() error {
-	ctx, cancel := context.WithTimeout(context.Background(), service.QueryWait)
-	defer cancel()
-	_ = r.PowerOff(ctx) // failing that, closing resets the card
-	r.conn.Close()
+	_ = r.PowerOff(context.Background()) // failing that, closing resets the card
+	r.job.stop()
+	r.hold.conn.Close()
+	r.watch.Close()
 	return nil
 }

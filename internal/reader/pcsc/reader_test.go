@@ -14,6 +14,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/fault"
+	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/testutil/hextest"
@@ -215,7 +216,10 @@ func TestLostDaemonOrReader(t *testing.T) {
 func TestSilentDaemon(t *testing.T) {
 	atDesk(t, t1Card, func(t *testing.T, d *desk) {
 		d.fail(pcscd.Reconnect, pcscd.Hang)
-		assert.ErrorIs(t, errorOf(d.another().tryReset()), fault.ErrUnreachable)
+		p := d.another()
+		assert.ErrorIs(t, errorOf(p.tryReset()), fault.ErrNoATR, "so far, it may be a slow card")
+		time.Sleep(service.PowerWait)
+		assert.ErrorIs(t, errorOf(p.reader.Status(t.Context())), fault.ErrUnreachable)
 
 		d.fail(pcscd.Readers, pcscd.Hang)
 		start := time.Now()

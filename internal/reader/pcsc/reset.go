@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"scardgw/internal/fault"
-	"scardgw/internal/iso7816"
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/serialport/wire"
 	"scardgw/internal/trace"
@@ -20,13 +19,20 @@ const (
 	busyPoll = 50 * time.Millisecond
 )
 
+var errStillPowering = fmt.Errorf("%w: the reader is still waiting for the card", fault.ErrNoATR)
+
+// limits are when a reset stops waiting for another program, and for the card.
+type limits struct{ program, card time.Time }
+
 func (r *reader) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	ctx, cancel := context.WithDeadline(ctx, giveUp)
 	defer cancel()
-	r.card = nil
-	err := r.takeCard(ctx, min(busyWait, time.Until(giveUp)*2/3))
-	if err == nil {
-		err = r.coldReset(ctx)
+	r.card, r.memory = nil, nil
+	until := limits{program: time.Now().Add(min(busyWait, time.Until(giveUp)*2/3)), card: giveUp}
+	trace.Step(ctx, "taking the card")
+	err := r.tryReset(ctx, until)
+	for errors.Is(err, service.SharingViolation) && time.Now().Before(until.program) && wire.Sleep(ctx, busyPoll) == nil {
+		err = r.tryReset(ctx, until)
 	}
 	if err == nil {
 		err = r.openMemoryCard(ctx)
@@ -44,74 +50,43 @@ func (r *reader) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 	return nil, fmt.Errorf("resetting the card: %w", err)
 }
 
-// takeCard gets the card for this program alone, waiting at most patience for
-// another to let go of it.
-func (r *reader) takeCard(ctx context.Context, patience time.Duration) error {
-	until := time.Now().Add(patience)
-	for !r.holdsCard {
-		err := r.connect(ctx)
-		r.holdsCard = err == nil
-		if err == nil || !errors.Is(err, service.SharingViolation) || !time.Now().Before(until) {
-			return err
-		}
-		if wire.Sleep(ctx, busyPoll) != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (r *reader) connect(ctx context.Context) error {
-	// While another program is in a transaction, Connect would not refuse but block.
-	state, err := r.conn.State(ctx, r.name)
-	switch {
-	case err != nil:
-		return err
-	case !state.HasCard:
-		return fault.ErrNoCard
-	case state.InUse:
-		return service.SharingViolation
-	}
-	trace.Step(ctx, "taking the card")
-	return withProtocol(state.ATR, func(accepted service.Protocols) error { return r.conn.Connect(ctx, r.name, accepted) })
-}
-
-// coldReset makes the card forget any PIN, its last user's included.
-func (r *reader) coldReset(ctx context.Context) error {
-	r.card = nil
-	before, err := r.conn.State(ctx, r.name)
-	if err != nil {
+// tryReset leaves a reset that is late to finish by itself, and to free the card.
+func (r *reader) tryReset(ctx context.Context, until limits) error {
+	if err := r.awaitJob(ctx, until); err != nil {
 		return err
 	}
-	var asked, active service.Protocols
-	var raw []byte
-	err = withProtocol(before.ATR, func(accepted service.Protocols) (err error) {
-		asked = accepted
-		active, raw, err = r.conn.ColdReset(ctx, accepted)
+	var card *activeCard
+	r.hold.isUnwanted.Store(false)
+	r.job = r.job.then(func(ctx context.Context) (err error) {
+		card, err = r.hold.reset(ctx)
 		return err
 	})
-	if err != nil {
+	if err := r.awaitJob(ctx, until); err != nil {
+		r.hold.isUnwanted.Store(true)
+		late := r.job
+		r.job = late.then(func(ctx context.Context) error { return errors.Join(late.err, r.hold.release(ctx)) })
 		return err
 	}
-	after, err := r.conn.State(ctx, r.name)
-	switch {
-	case err != nil:
-		return err
-	case !after.HasCard:
-		return service.CardWasRemoved
-	case active != service.T0 && active != service.T1:
-		return service.ProtocolMismatch
+	if r.job.err != nil {
+		return r.job.err
 	}
-	atr, err := iso7816.ParseATR(raw)
-	if err != nil {
-		return fmt.Errorf("%w: %w", fault.ErrNoATR, err)
-	}
-	// Whichever protocol a contactless reader names, its card takes whole APDUs.
-	contactless := looksContactless(atr.Raw) && asked == eitherProtocol
-	// After a swap since the reset the connection is stale, which checkCard sees.
-	r.card = &activeCard{atr: atr.Raw, events: after.Events, protocol: active, takesTPDUs: active == service.T0 && !contactless}
+	r.card = card
 	if !r.sawCard { // otherwise the next Status must show a swap since the last one
-		r.sawCard, r.events = true, after.Events
+		r.sawCard, r.events = true, card.events
 	}
 	return nil
+}
+
+// awaitJob says what keeps the job from being done in time.
+func (r *reader) awaitJob(ctx context.Context, until limits) error {
+	if r.job.await(ctx, until.program) {
+		return nil
+	}
+	if !r.hold.mayBeQueued.Load() && r.job.await(ctx, until.card) {
+		return nil
+	}
+	if r.hold.mayBeQueued.Load() {
+		return service.SharingViolation
+	}
+	return errStillPowering
 }

@@ -40,15 +40,19 @@ type backEnd struct {
 	reach func(*pcscd.Daemon) service.System
 }
 
-func throughLibrary(l *pcscd.Library) service.System {
+func throughLibrary(l *pcscd.Library) *library.Library {
 	return &library.Library{Load: func() (library.API, error) { return l, nil }}
 }
 
 var (
 	onLinux   = backEnd{"pcscd", func(d *pcscd.Daemon) service.System { return &socket.Daemon{Dial: d.Dial} }}
 	onWindows = backEnd{"Windows", func(d *pcscd.Daemon) service.System { return throughLibrary(d.Library(pcscd.Windows)) }}
-	onMacOS   = backEnd{"macOS", func(d *pcscd.Daemon) service.System { return throughLibrary(d.Library(pcscd.MacOS)) }}
-	backEnds  = []backEnd{onLinux, onWindows, onMacOS}
+	onMacOS   = backEnd{"macOS", func(d *pcscd.Daemon) service.System {
+		l := throughLibrary(d.Library(pcscd.MacOS))
+		l.DistrustsDirect = true
+		return l
+	}}
+	backEnds = []backEnd{onLinux, onWindows, onMacOS}
 )
 
 // desk is a simulated daemon with a card, and the gateway's connection to it.
@@ -86,11 +90,18 @@ func newDesk(t *testing.T, b backEnd, opts pcscd.Options, c sim.Card) *desk {
 	return d
 }
 
-func (d *desk) options() Options { return Options{System: d.backEnd.reach(d.Daemon)} }
+func (d *desk) options() Options { return anyReader(d.backEnd.reach(d.Daemon)) }
+
+func anyReader(system service.System) Options { return named(system, "") }
+
+func named(system service.System, part string) Options {
+	return Options{System: system, Choice: new(Desk).Add("till", part)}
+}
 
 func open(t *testing.T, opts Options) user {
 	r, err := Open(t.Context(), opts)
 	require.NoError(t, err)
+	t.Cleanup(func() { _ = r.Close() })
 	return user{t, r}
 }
 

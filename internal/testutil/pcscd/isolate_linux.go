@@ -11,6 +11,8 @@ import (
 	"scardgw/internal/testutil/program"
 )
 
+const socketPath = "/run/pcscd/pcscd.comm"
+
 // Isolate is [program.Isolate] that also keeps pcscd away from the machine's
 // readers. The run that is inside gets the path of the built gateway.
 func Isolate(t *testing.T) (gateway string, inside bool) {
@@ -21,7 +23,7 @@ func Isolate(t *testing.T) (gateway string, inside bool) {
 	if err != syscall.ENOENT {
 		require.NoError(t, err)
 	}
-	t.Setenv("PCSCLITE_CSOCK_NAME", "/run/pcscd/pcscd.comm")
+	t.Setenv("PCSCLITE_CSOCK_NAME", socketPath)
 	return program.Build(t).Path, true
 }
 

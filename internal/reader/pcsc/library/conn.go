@@ -13,8 +13,6 @@ import (
 
 // These have the same values on every system.
 const (
-	shareExclusive = 1
-
 	stateUnknown     = 0x004
 	stateUnavailable = 0x008
 	statePresent     = 0x020
@@ -26,7 +24,8 @@ const (
 type conn struct {
 	library *Library
 	api     API
-	broken  error // set once the connection has ended
+	broken  error         // set once the connection has ended
+	share   service.Share // what the last Connect asked for
 
 	// Only the goroutine of the call in progress uses these.
 	context, card       uintptr
@@ -117,41 +116,69 @@ func (c *conn) State(ctx context.Context, reader string) (service.State, error) 
 	}
 	return service.State{
 		HasCard: state&statePresent != 0,
-		InUse:   state&(stateInUse|stateExclusive) != 0,
+		Use:     useOf(state),
 		Events:  uint16(state >> 16),
 		ATR:     atr,
 	}, nil
 }
 
-func (c *conn) Connect(ctx context.Context, reader string, accepted service.Protocols) error {
-	return c.run(ctx, service.PowerWait, func() (result uint32) {
-		c.card, result = c.api.Connect(c.context, reader, shareExclusive, uint32(accepted))
+func useOf(state uint32) service.Use {
+	switch {
+	case state&stateExclusive != 0:
+		return service.UsedExclusively
+	case state&stateInUse != 0:
+		return service.UsedShared
+	}
+	return service.Unused
+}
+
+func (c *conn) Connect(ctx context.Context, reader string, share service.Share, accepted service.Protocols) error {
+	c.share = share
+	return c.run(ctx, service.CardWait, func() (result uint32) {
+		c.card, result = c.api.Connect(c.context, reader, uint32(share), uint32(accepted))
 		c.hasCard = result == 0
 		return result
 	})
 }
 
-func (c *conn) ColdReset(ctx context.Context, accepted service.Protocols) (service.Protocols, []byte, error) {
+func (c *conn) Reconnect(ctx context.Context, share service.Share, accepted service.Protocols, action service.Action) (service.Protocols, error) {
 	var active uint32
-	var atr []byte
 	err := c.run(ctx, service.PowerWait, func() (result uint32) {
-		active, result = c.api.Reconnect(c.card, shareExclusive, uint32(accepted), uint32(service.UnpowerCard))
-		if result == 0 {
-			atr, result = c.api.Status(c.card)
-		}
+		active, result = c.api.Reconnect(c.card, uint32(share), uint32(accepted), uint32(action))
 		return result
 	})
 	if err != nil {
-		return 0, nil, err
+		return 0, err
 	}
-	return service.Protocols(active), atr, nil
+	return service.Protocols(active), nil
+}
+
+func (c *conn) Begin(ctx context.Context) error {
+	if c.share == service.Direct && c.library.DistrustsDirect {
+		return service.Unsupported
+	}
+	return c.run(ctx, service.CardWait, func() uint32 { return c.api.BeginTransaction(c.card) })
+}
+
+func (c *conn) End(ctx context.Context) error {
+	return c.run(ctx, service.PowerWait, func() uint32 { return c.api.EndTransaction(c.card, uint32(service.UnpowerCard)) })
+}
+
+func (c *conn) ATR(ctx context.Context) ([]byte, error) {
+	var atr []byte
+	err := c.run(ctx, service.QueryWait, func() (result uint32) {
+		atr, result = c.api.Status(c.card)
+		return result
+	})
+	if err != nil {
+		return nil, err
+	}
+	return atr, nil
 }
 
 func (c *conn) Check(ctx context.Context) error {
-	return c.run(ctx, service.QueryWait, func() uint32 {
-		_, result := c.api.Status(c.card)
-		return result
-	})
+	_, err := c.ATR(ctx)
+	return err
 }
 
 func (c *conn) Transmit(ctx context.Context, active service.Protocols, command []byte) ([]byte, error) {

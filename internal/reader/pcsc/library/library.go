@@ -9,10 +9,8 @@
 // Windows stops its service when the last reader leaves, and the contexts of
 // that service stay dead when it is back. So no context outlives its reader.
 //
-// Windows resets a card whose transaction has been idle for five seconds. The
-// card is therefore held by an exclusive connection and no transaction, and the
-// driver checks that connection at each of the engine's polls, which would also
-// restart such a timer.
+// Windows resets a card whose transaction has seen no call for five seconds. The
+// driver checks its handle at each of the engine's polls, which restarts that timer.
 //
 // macOS counts no insertions. During a session the connection shows a swap, but
 // one that fits between two polls outside a session, or between the last check
@@ -38,6 +36,8 @@ type API interface {
 	GetStatusChange(context uintptr, reader string) (state uint32, atr []byte, result uint32)
 	Connect(context uintptr, reader string, share, protocols uint32) (card uintptr, result uint32)
 	Reconnect(card uintptr, share, protocols, action uint32) (active, result uint32)
+	BeginTransaction(card uintptr) uint32
+	EndTransaction(card uintptr, action uint32) uint32
 	Status(card uintptr) (atr []byte, result uint32)
 	Transmit(card uintptr, protocol uint32, command []byte) (response []byte, result uint32)
 	Disconnect(card uintptr, action uint32) uint32
@@ -50,6 +50,10 @@ const maxAbandoned = 16
 type Library struct {
 	// Load returns the library's functions. It is called for each connection.
 	Load func() (API, error)
+	// DistrustsDirect refuses a transaction on a direct handle, so that no session
+	// starts from one. It is for macOS, where nothing says that reconnecting such
+	// a handle resets the card.
+	DistrustsDirect bool
 
 	abandoned atomic.Int32 // connections that have ended, and whose calls have not
 }

@@ -3,6 +3,7 @@
 package library
 
 import (
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -43,11 +44,11 @@ type ioRequest struct{ protocol, size dword }
 // native is an [API] that holds the addresses of the library's functions.
 type native struct {
 	establishContext, releaseContext, listReaders, getStatusChange uintptr
-	connect, reconnect, status, transmit, disconnect               uintptr
+	connect, reconnect, begin, end, status, transmit, disconnect   uintptr
 }
 
 // Native returns the system's own library.
-func Native() *Library { return &Library{Load: loadNative} }
+func Native() *Library { return &Library{Load: loadNative, DistrustsDirect: runtime.GOOS == "darwin"} }
 
 var loadNative = sync.OnceValues(func() (API, error) {
 	find, err := openLibrary()
@@ -62,6 +63,8 @@ var loadNative = sync.OnceValues(func() (API, error) {
 		"SCardGetStatusChange" + textSuffix: &n.getStatusChange,
 		"SCardConnect" + textSuffix:         &n.connect,
 		"SCardReconnect":                    &n.reconnect,
+		"SCardBeginTransaction":             &n.begin,
+		"SCardEndTransaction":               &n.end,
 		"SCardStatus" + textSuffix:          &n.status,
 		"SCardTransmit":                     &n.transmit,
 		"SCardDisconnect":                   &n.disconnect,
@@ -106,6 +109,12 @@ func (n *native) Reconnect(card uintptr, share, protocols, action uint32) (uint3
 	var active dword
 	result := call(n.reconnect, card, uintptr(share), uintptr(protocols), uintptr(action), uintptr(unsafe.Pointer(&active)))
 	return uint32(active), result
+}
+
+func (n *native) BeginTransaction(card uintptr) uint32 { return call(n.begin, card) }
+
+func (n *native) EndTransaction(card uintptr, action uint32) uint32 {
+	return call(n.end, card, uintptr(action))
 }
 
 // Status asks for everything, as not every library accepts a null pointer.

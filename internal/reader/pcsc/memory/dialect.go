@@ -40,14 +40,14 @@ type dialect interface {
 }
 
 var (
-	errNoDialect = errors.New("the gateway drives memory cards only in ACS and HID Omnikey readers")
+	errNoDialect = errors.New("the gateway drives memory cards only in ACS and HID Omnikey readers; for a rebranded one, give --memory-dialect")
 
 	acsName     = regexp.MustCompile(`(?i)\bACS\b|\bACR ?3\d`)
-	omnikeyName = regexp.MustCompile(`(?i)OMNIKEY`)
+	omnikeyName = regexp.MustCompile(`(?i)OMNIKEY|\bST-?1144\b`) // Cherry's ST-1144 is one
 )
 
-// dialectOf goes by the name, as no command tells the two apart safely: 9000
-// after Verify means "right" to one and "blocked" to the other.
+// dialectOf goes by the name of the reader, or of its maker, as no command tells the
+// two apart safely: 9000 after Verify means "right" to one and "blocked" to the other.
 func dialectOf(readerName string) dialect {
 	switch {
 	case acsName.MatchString(readerName):

@@ -16,8 +16,11 @@ const (
 	SharingViolation  Code = 0x8010000B
 	NoCard            Code = 0x8010000C
 	ProtocolMismatch  Code = 0x8010000F
+	NotTransacted     Code = 0x80100016
 	ReaderUnavailable Code = 0x80100017
+	Unsupported       Code = 0x80100022
 	NoReaders         Code = 0x8010002E
+	Unresponsive      Code = 0x80100066
 	CardWasReset      Code = 0x80100068
 	CardWasRemoved    Code = 0x80100069
 )
@@ -43,14 +46,15 @@ var meanings = map[Code]struct {
 	0x80100011:        {fault.ErrUnreachable, "the PC/SC service rejects a handle, as it does once the reader was unplugged"},
 	0x80100012:        {errNotRunning, "the PC/SC service is shutting down"},
 	0x80100013:        {fault.ErrUnreachable, "the PC/SC service cannot talk to the reader"},
-	0x80100016:        {nil, "the reader could not complete the exchange"},
+	NotTransacted:     {nil, "the reader could not complete the exchange"},
 	ReaderUnavailable: {fault.ErrUnreachable, "the reader does not answer its driver"},
 	0x8010001D:        {errNotRunning, "the PC/SC service is not running"},
 	0x8010001E:        {errNotRunning, "the PC/SC service has stopped"},
+	Unsupported:       {nil, "the PC/SC service cannot do that"},
 	0x80100027:        {errDenied, "this user may not use the PC/SC service"},
 	NoReaders:         {fault.ErrUnreachable, "the PC/SC service has no readers"},
 	0x80100065:        {fault.ErrUnsupported, "the reader does not support the card"},
-	0x80100066:        {fault.ErrNoATR, "the card does not respond"},
+	Unresponsive:      {fault.ErrNoATR, "the card does not respond"},
 	0x80100067:        {fault.ErrNoATR, "the card does not power up"},
 	CardWasReset:      {nil, "the card was reset from elsewhere"},
 	CardWasRemoved:    {fault.ErrNoCard, "the card was removed"},

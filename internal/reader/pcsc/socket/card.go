@@ -10,10 +10,10 @@ import (
 	"scardgw/internal/reader/pcsc/service"
 )
 
-func (c *conn) Connect(ctx context.Context, reader string, accepted service.Protocols) error {
-	m := connectMessage{Context: c.context, Share: shareExclusive, Accepted: accepted}
+func (c *conn) Connect(ctx context.Context, reader string, share service.Share, accepted service.Protocols) error {
+	m := connectMessage{Context: c.context, Share: share, Accepted: accepted}
 	copy(m.Reader[:], reader)
-	if err := c.callThroughPolkit(ctx, service.PowerWait, cmdConnect, &m); err != nil {
+	if err := c.callThroughPolkit(ctx, service.CardWait, cmdConnect, &m); err != nil {
 		return err
 	}
 	if m.Card == 0 {
@@ -23,17 +23,27 @@ func (c *conn) Connect(ctx context.Context, reader string, accepted service.Prot
 	return nil
 }
 
-func (c *conn) ColdReset(ctx context.Context, accepted service.Protocols) (service.Protocols, []byte, error) {
-	m := reconnectMessage{Card: c.card, Share: shareExclusive, Accepted: accepted, Action: service.UnpowerCard}
-	if err := c.call(ctx, service.PowerWait, cmdReconnect, &m); err != nil {
-		return 0, nil, err
-	}
+func (c *conn) Reconnect(ctx context.Context, share service.Share, accepted service.Protocols, action service.Action) (service.Protocols, error) {
+	m := reconnectMessage{Card: c.card, Share: share, Accepted: accepted, Action: action}
+	err := c.call(ctx, service.PowerWait, cmdReconnect, &m)
+	return m.Active, err
+}
+
+func (c *conn) Begin(ctx context.Context) error {
+	return c.call(ctx, service.QueryWait, cmdBegin, &handleMessage{Card: c.card})
+}
+
+func (c *conn) End(ctx context.Context) error {
+	return c.call(ctx, service.PowerWait, cmdEnd, &actionMessage{Card: c.card, Action: service.UnpowerCard})
+}
+
+func (c *conn) ATR(ctx context.Context) ([]byte, error) {
 	state, err := c.State(ctx, c.reader)
-	return m.Active, state.ATR, err
+	return state.ATR, err
 }
 
 func (c *conn) Check(ctx context.Context) error {
-	return c.call(ctx, service.QueryWait, cmdStatus, &statusMessage{Card: c.card})
+	return c.call(ctx, service.QueryWait, cmdStatus, &handleMessage{Card: c.card})
 }
 
 func (c *conn) Transmit(ctx context.Context, active service.Protocols, command []byte) ([]byte, error) {
@@ -59,7 +69,7 @@ func (c *conn) Transmit(ctx context.Context, active service.Protocols, command [
 }
 
 func (c *conn) Disconnect(ctx context.Context, action service.Action) error {
-	if err := c.call(ctx, service.PowerWait, cmdDisconnect, &disconnectMessage{Card: c.card, Action: action}); err != nil {
+	if err := c.call(ctx, service.PowerWait, cmdDisconnect, &actionMessage{Card: c.card, Action: action}); err != nil {
 		return c.hangUp(err) // the card may still know a PIN
 	}
 	c.card = 0

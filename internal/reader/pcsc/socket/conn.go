@@ -41,7 +41,8 @@ type conn struct {
 }
 
 // hangUp closes the socket for good: replies carry no tag, so a late one would
-// pass for the next call's. pcscd then resets a card that was held exclusively.
+// pass for the next call's. pcscd then resets a card that was held exclusively,
+// or in a transaction.
 func (c *conn) hangUp(cause error) error {
 	if c.broken == nil {
 		c.broken = fault.Unreachable(cause)

@@ -19,6 +19,8 @@ const (
 	cmdConnect    command = 0x04
 	cmdReconnect  command = 0x05
 	cmdDisconnect command = 0x06
+	cmdBegin      command = 0x07
+	cmdEnd        command = 0x08
 	cmdTransmit   command = 0x09
 	cmdStatus     command = 0x0B
 	cmdVersion    command = 0x11
@@ -29,10 +31,7 @@ const (
 	cmdWholeTable command = 0x17 // since protocol 4.6; the reply is that many tableEntry
 )
 
-const (
-	scopeSystem    = 2
-	shareExclusive = 1
-)
+const scopeSystem = 2
 
 // handle names a connection to a card. Zero is none.
 type handle uint32
@@ -69,7 +68,7 @@ type establishMessage struct {
 type connectMessage struct {
 	Context  uint32
 	Reader   readerName
-	Share    uint32
+	Share    service.Share
 	Accepted service.Protocols
 	Card     handle
 	Active   service.Protocols
@@ -78,20 +77,20 @@ type connectMessage struct {
 
 type reconnectMessage struct {
 	Card     handle
-	Share    uint32
+	Share    service.Share
 	Accepted service.Protocols
 	Action   service.Action
 	Active   service.Protocols
 	result
 }
 
-type disconnectMessage struct {
+type actionMessage struct {
 	Card   handle
 	Action service.Action
 	result
 }
 
-type statusMessage struct {
+type handleMessage struct {
 	Card handle
 	result
 }
@@ -134,6 +133,16 @@ type tableEntry struct {
 	_         [3]byte
 	ATRLength uint32
 	_         service.Protocols
+}
+
+func (e *tableEntry) use() service.Use {
+	switch {
+	case e.Users < 0:
+		return service.UsedExclusively
+	case e.Users > 0:
+		return service.UsedShared
+	}
+	return service.Unused
 }
 
 // atr is empty if the entry holds none that can be true.

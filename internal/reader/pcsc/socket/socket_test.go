@@ -26,7 +26,7 @@ import (
 func TestMessageSizes(t *testing.T) {
 	for m, size := range map[message]int{
 		&versionMessage{}: 12, &establishMessage{}: 12, &connectMessage{}: 152, &reconnectMessage{}: 24,
-		&disconnectMessage{}: 12, &statusMessage{}: 8, &transmitMessage{}: 32,
+		&actionMessage{}: 12, &handleMessage{}: 8, &transmitMessage{}: 32,
 	} {
 		assert.Equal(t, size, binary.Size(m), "%T", m)
 	}
@@ -64,8 +64,8 @@ func TestLastReaderOfEachKindOfDaemon(t *testing.T) {
 			names, err := c.Readers(t.Context())
 			require.NoError(t, err, name)
 			require.Equal(t, tc.opts.Readers, names, name)
-			require.NoError(t, c.Connect(t.Context(), names[tc.readers-1], service.T1), name)
-			_, atr, err := c.ColdReset(t.Context(), service.T1)
+			require.NoError(t, c.Connect(t.Context(), names[tc.readers-1], service.Exclusive, service.T1), name)
+			atr, err := c.ATR(t.Context())
 			require.NoError(t, err, name)
 			assert.Equal(t, card.ZebraATR(), atr, name)
 		})

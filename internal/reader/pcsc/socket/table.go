@@ -38,7 +38,7 @@ func (c *conn) State(ctx context.Context, reader string) (service.State, error) 
 	if e.Flags&flagUnknown != 0 {
 		return service.State{}, service.ReaderUnavailable
 	}
-	return service.State{HasCard: e.Flags&flagPresent != 0, InUse: e.Users != 0, Events: uint16(e.Events), ATR: e.atr()}, nil
+	return service.State{HasCard: e.Flags&flagPresent != 0, Use: e.use(), Events: uint16(e.Events), ATR: e.atr()}, nil
 }
 
 // readTable returns pcscd's table of readers. The reply does not say where it

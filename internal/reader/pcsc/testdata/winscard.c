@@ -87,6 +87,16 @@ LONG WINAPI SCardReconnect(SCARDHANDLE card, DWORD share, DWORD protocols, DWORD
 	return result;
 }
 
+LONG WINAPI SCardBeginTransaction(SCARDHANDLE card)
+{
+	return LITE(SCardBeginTransaction)(TO_LITE(card));
+}
+
+LONG WINAPI SCardEndTransaction(SCARDHANDLE card, DWORD action)
+{
+	return LITE(SCardEndTransaction)(TO_LITE(card), (ulong)action);
+}
+
 LONG WINAPI SCardStatusW(SCARDHANDLE card, LPWSTR reader, LPDWORD room, LPDWORD state, LPDWORD active, LPBYTE atr, LPDWORD atr_room)
 {
 	char name[max_name];

@@ -4,6 +4,8 @@
 @ stdcall SCardGetStatusChangeW(long long ptr long)
 @ stdcall SCardConnectW(long wstr long long ptr ptr)
 @ stdcall SCardReconnect(long long long long ptr)
+@ stdcall SCardBeginTransaction(long)
+@ stdcall SCardEndTransaction(long long)
 @ stdcall SCardStatusW(long ptr ptr ptr ptr ptr ptr)
 @ stdcall SCardTransmit(long ptr ptr long ptr ptr ptr)
 @ stdcall SCardDisconnect(long long)

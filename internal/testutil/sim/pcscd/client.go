@@ -2,6 +2,7 @@ package pcscd
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/binary"
 	"io"
 	"net"
@@ -16,7 +17,7 @@ const (
 
 // bodySizes is the only size that the daemon accepts for each request.
 var bodySizes = map[Call]uint32{
-	Establish: 12, Connect: 152, Reconnect: 24, Disconnect: 12, Transmit: 32, Status: 8, Version: 12,
+	Establish: 12, Connect: 152, Reconnect: 24, Disconnect: 12, Begin: 8, End: 12, Transmit: 32, Status: 8, Version: 12,
 	Readers: 0, TableSize: 0, WholeTable: 0,
 }
 
@@ -55,18 +56,21 @@ func (c *client) serve() {
 		if !ok {
 			return
 		}
+		if call == Connect {
+			c.daemon.awaitUnlocked(func() (*reader, *handle) { return c.daemon.find(readerOf(body)), nil })
+		}
 		var mishap Mishap
 		var reply []byte
-		var took time.Duration
+		var took, powering time.Duration
 		c.daemon.Inspect(func() {
 			if c.daemon.mishaps != nil {
 				mishap = c.daemon.mishaps(call)
 			}
 			if mishap != DropBefore {
-				reply, took = c.run(call, body, apdu)
+				powering = c.daemon.timed(func() { reply, took = c.run(call, body, apdu) })
 			}
 		})
-		if reply == nil || !sleep(took, c.stopped) {
+		if reply == nil || !sleep(took+powering, c.stopped) {
 			return
 		}
 		if took > 0 {
@@ -192,15 +196,19 @@ func (c *client) run(call Call, body words, apdu []byte) ([]byte, time.Duration)
 	case h == nil:
 		return nil, 0
 	case call == Reconnect:
-		result := h.reconnect(body.get(2), body.get(3))
+		result := h.reconnect(body.get(1), body.get(2), body.get(3))
 		body.set(4, h.reader.protocol)
 		return body.with(result), 0
 	case call == Disconnect:
 		h.disconnect(body.get(1))
 		delete(c.handles, body.get(0))
 		return body.with(success), 0
+	case call == Begin:
+		return body.with(h.begin()), 0
+	case call == End:
+		return body.with(h.end(body.get(1))), 0
 	case call == Status:
-		return body.with(h.result), 0
+		return body.with(h.status()), 0
 	}
 	response, took, result := h.transmit(body.get(1), apdu)
 	if uint32(len(response)) > body.get(6) {
@@ -237,19 +245,19 @@ func (c *client) connect(body words) uint32 {
 	if c.context == 0 || body.get(0) != c.context {
 		return invalidHandle
 	}
-	name, rest := body[4:4+nameSize], body[4+nameSize:]
-	for _, r := range c.daemon.readers {
-		if r.unplugged || r.paddedName() != [nameSize]byte(name) {
-			continue
-		}
-		h, result := r.connect(rest.get(0), rest.get(1))
-		if result == success {
-			c.daemon.lastID++
-			c.handles[c.daemon.lastID] = h
-			rest.set(2, c.daemon.lastID)
-			rest.set(3, r.protocol)
-		}
-		return result
+	r, rest := c.daemon.find(readerOf(body)), body[4+nameSize:]
+	if r == nil {
+		return unknownReader
 	}
-	return unknownReader
+	h, result := r.connect(rest.get(0), rest.get(1))
+	if result == success {
+		c.daemon.lastID++
+		c.handles[c.daemon.lastID] = h
+		rest.set(2, c.daemon.lastID)
+		rest.set(3, r.protocol)
+	}
+	return result
 }
+
+// readerOf returns the name in a Connect request.
+func readerOf(body words) string { return string(bytes.TrimRight(body[4:4+nameSize], "\x00")) }

@@ -26,8 +26,10 @@ type Options struct {
 	Firmware func(sim.Card) Emulation
 	// RefusesT0 is true of readers that have only T=1.
 	RefusesT0 bool
-	// NewCardInUse is how long other software has each card that is inserted.
+	// NewCardInUse is how long other software has each card that is inserted, in a transaction.
 	NewCardInUse time.Duration
+	// PowerUpTime is how long each reset takes, of a mute card too.
+	PowerUpTime time.Duration
 
 	// Minor is the daemon's version 4.x. The default is 4.
 	Minor uint32
@@ -152,12 +154,60 @@ func (d *Daemon) Unplug(reader int) {
 	})
 }
 
+// timed runs f, and returns how long the resets take that it made.
+func (d *Daemon) timed(f func()) time.Duration {
+	resets := func() (n time.Duration) {
+		for _, r := range d.readers {
+			n += time.Duration(r.resets)
+		}
+		return n
+	}
+	before := resets()
+	f()
+	return (resets() - before) * d.opts.PowerUpTime
+}
+
+// awaitUnlocked returns once no other handle than own has the reader in a
+// transaction, or the daemon has stopped. Like pcscd, it polls.
+func (d *Daemon) awaitUnlocked(find func() (r *reader, own *handle)) {
+	for {
+		var isLocked bool
+		var stopped chan struct{}
+		d.Inspect(func() {
+			r, own := find()
+			isLocked = r != nil && !r.heldExclusively() && r.isLockedAgainst(own)
+			stopped = d.stopped
+		})
+		if !isLocked || !sleep(100*time.Millisecond, stopped) {
+			return
+		}
+	}
+}
+
+func (d *Daemon) find(name string) *reader {
+	readers := d.plugged()
+	i := slices.IndexFunc(readers, func(r *reader) bool { return r.name == name })
+	if i < 0 {
+		return nil
+	}
+	return readers[i]
+}
+
 func (d *Daemon) plugged() []*reader {
 	return slices.DeleteFunc(slices.Clone(d.readers), func(r *reader) bool { return r.unplugged })
 }
 
 // Plug brings a reader back.
 func (d *Daemon) Plug(reader int) { d.Inspect(func() { d.readers[reader].unplugged = false }) }
+
+// Rename gives a reader another name, as a replug or a restart may.
+func (d *Daemon) Rename(reader int, name string) { d.Inspect(func() { d.readers[reader].name = name }) }
+
+// Clients counts the connections that the daemon still serves.
+func (d *Daemon) Clients() (n int) {
+	d.Inspect(func() { n = len(d.clients) })
+	return n
+}
 
 // Deny has polkit refuse new clients, or admit them again.
 func (d *Daemon) Deny(denies bool) { d.Inspect(func() { d.denies = denies }) }
@@ -188,6 +238,8 @@ const (
 	Connect    Call = 0x04
 	Reconnect  Call = 0x05
 	Disconnect Call = 0x06
+	Begin      Call = 0x07
+	End        Call = 0x08
 	Transmit   Call = 0x09
 	Status     Call = 0x0B
 	Version    Call = 0x11

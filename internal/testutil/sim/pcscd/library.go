@@ -1,9 +1,6 @@
 package pcscd
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
 // System is whose habits a [Library] has.
 type System uint8
@@ -15,9 +12,14 @@ const (
 	//     exclusive connection as in a transaction.
 	//   - Reconnecting must allow the protocol that is in force.
 	//   - A card that was removed or reset cannot be switched off, and its handle stays.
+	//   - A direct handle is not to be had beside another.
+	//   - Reconnecting ends a transaction.
 	Windows System = iota
 	// MacOS counts no insertions, does not show that a card is in use, and calls
-	// a swapped card "reset".
+	// a swapped card "reset". Where little is known, it is read in the least convenient way:
+	//   - The first Connect after a card was switched off fails, as one user reports.
+	//   - After a resetting Reconnect, commands fail until another Reconnect, as another does.
+	//   - Reconnecting ends a transaction, and does not reset the card of a direct handle.
 	MacOS
 )
 
@@ -44,8 +46,9 @@ type libraryContext struct {
 
 type libraryCard struct {
 	*handle
-	context  *libraryContext
-	lastCall time.Time
+	context     *libraryContext
+	lastCall    time.Time
+	blamesReset bool // on macOS, for the next commands
 }
 
 // Library returns the daemon as a program on that system sees it.
@@ -65,7 +68,7 @@ func (l *Library) OpenContexts() (n int) {
 // serve runs a call under the daemon's lock and mishaps.
 func (l *Library) serve(call Call, run func() (result uint32, took time.Duration)) (result uint32) {
 	var mishap Mishap
-	var took time.Duration
+	var took, powering time.Duration
 	var stopped chan struct{}
 	l.daemon.Inspect(func() {
 		stopped = l.daemon.stopped
@@ -73,13 +76,13 @@ func (l *Library) serve(call Call, run func() (result uint32, took time.Duration
 			mishap = l.daemon.mishaps(call)
 		}
 		if mishap != DropBefore {
-			result, took = run()
+			powering = l.daemon.timed(func() { result, took = run() })
 		}
 	})
 	if mishap == Hang {
 		took = l.HangTime
 	}
-	if !sleep(took, stopped) || mishap != NoMishap && mishap != Hang {
+	if !sleep(took+powering, stopped) || mishap != NoMishap && mishap != Hang {
 		return commError
 	}
 	return result
@@ -106,9 +109,9 @@ func (l *Library) onCard(call Call, card uintptr, run func(*libraryCard) (uint32
 			return invalidHandle, 0
 		case !l.isAlive(c.context):
 			return serviceStopped, 0
-		case l.system == Windows && c.result == success && time.Since(c.lastCall) > idleLimit:
-			c.reader.markUsers(wasReset)
-			c.reader.reset()
+		case l.system == Windows && c.result == success && c.isOverdue():
+			c.reader.restart(resetCard)
+			c.unlock()
 		case l.system == MacOS && c.result == wasRemoved && c.reader.card != nil:
 			c.result = wasReset
 		}
@@ -116,6 +119,10 @@ func (l *Library) onCard(call Call, card uintptr, run func(*libraryCard) (uint32
 		c.lastCall = time.Now().Add(took)
 		return result, took
 	})
+}
+
+func (c *libraryCard) isOverdue() bool {
+	return (c.share == shareExclusive || c.reader.lock == c.handle) && time.Since(c.lastCall) > idleLimit
 }
 
 // serviceRun changes whenever the service stops.
@@ -182,20 +189,11 @@ func (l *Library) ListReaders(context uintptr) (names []string, result uint32) {
 	return names, result
 }
 
-func (l *Library) find(name string) *reader {
-	readers := l.daemon.plugged()
-	i := slices.IndexFunc(readers, func(r *reader) bool { return r.name == name })
-	if i < 0 {
-		return nil
-	}
-	return readers[i]
-}
-
 // GetStatusChange is SCardGetStatusChange for a caller that knows nothing yet.
 func (l *Library) GetStatusChange(context uintptr, name string) (state uint32, atr []byte, result uint32) {
-	const changed, unknown, empty, present, inUse = 0x02, 0x04, 0x10, 0x20, 0x100
+	const changed, unknown, empty, present, exclusive, inUse = 0x02, 0x04, 0x10, 0x20, 0x80, 0x100
 	result = l.inContext(Readers, context, func(*libraryContext) uint32 {
-		r := l.find(name)
+		r := l.daemon.find(name)
 		switch {
 		case r == nil:
 			state = changed | unknown
@@ -207,6 +205,9 @@ func (l *Library) GetStatusChange(context uintptr, name string) (state uint32, a
 		}
 		if l.system == Windows {
 			state |= r.events<<16 | uint32(min(r.userCount(), 1))*inUse
+			if r.heldExclusively() {
+				state |= exclusive
+			}
 		}
 		return success
 	})
@@ -215,32 +216,60 @@ func (l *Library) GetStatusChange(context uintptr, name string) (state uint32, a
 
 // Connect is SCardConnect.
 func (l *Library) Connect(context uintptr, name string, share, protocols uint32) (card uintptr, result uint32) {
+	l.daemon.awaitUnlocked(func() (*reader, *handle) { return l.daemon.find(name), nil })
 	result = l.inContext(Connect, context, func(c *libraryContext) uint32 {
-		r := l.find(name)
-		if r == nil {
+		r := l.daemon.find(name)
+		switch {
+		case r == nil:
 			return unknownReader
+		case l.system == Windows && share == shareDirect && r.userCount() > 0:
+			return sharingViolation
+		case l.system == MacOS && share != shareDirect && r.wasUnpowered:
+			r.wasUnpowered = false
+			return unresponsiveCard
 		}
 		h, result := r.connect(share, protocols)
 		if result == success {
 			card = l.newID()
-			l.cards[card], c.cards = &libraryCard{h, c, time.Now()}, append(c.cards, card)
+			l.cards[card], c.cards = &libraryCard{handle: h, context: c, lastCall: time.Now()}, append(c.cards, card)
 		}
 		return result
 	})
 	return card, result
 }
 
-// Reconnect is SCardReconnect. It keeps the handle's share mode.
-func (l *Library) Reconnect(card uintptr, _, protocols, action uint32) (active, result uint32) {
+// Reconnect is SCardReconnect.
+func (l *Library) Reconnect(card uintptr, share, protocols, action uint32) (active, result uint32) {
 	result = l.onCard(Reconnect, card, func(c *libraryCard) (uint32, time.Duration) {
 		if l.system == Windows && c.reader.protocol&^protocols != 0 {
 			return invalidValue, 0
 		}
-		result := c.reconnect(protocols, action)
+		if l.system == MacOS && c.share == shareDirect {
+			action = leaveCard
+		}
+		result := c.reconnect(share, protocols, action)
+		c.unlock()
+		c.blamesReset = l.system == MacOS && action != leaveCard
 		active = c.reader.protocol
 		return result, 0
 	})
 	return active, result
+}
+
+// BeginTransaction is SCardBeginTransaction.
+func (l *Library) BeginTransaction(card uintptr) uint32 {
+	l.daemon.awaitUnlocked(func() (*reader, *handle) {
+		if c := l.cards[card]; c != nil {
+			return c.reader, c.handle
+		}
+		return nil, nil
+	})
+	return l.onCard(Begin, card, func(c *libraryCard) (uint32, time.Duration) { return c.begin(), 0 })
+}
+
+// EndTransaction is SCardEndTransaction.
+func (l *Library) EndTransaction(card uintptr, action uint32) uint32 {
+	return l.onCard(End, card, func(c *libraryCard) (uint32, time.Duration) { return c.end(action), 0 })
 }
 
 // Status is SCardStatus.
@@ -255,6 +284,9 @@ func (l *Library) Status(card uintptr) (atr []byte, result uint32) {
 // Transmit is SCardTransmit.
 func (l *Library) Transmit(card uintptr, protocol uint32, command []byte) (response []byte, result uint32) {
 	result = l.onCard(Transmit, card, func(c *libraryCard) (result uint32, took time.Duration) {
+		if c.blamesReset {
+			return wasReset, 0
+		}
 		response, took, result = c.transmit(protocol, command)
 		return result, took
 	})

@@ -34,6 +34,7 @@ const (
 const (
 	shareExclusive = 1
 	shareShared    = 2
+	shareDirect    = 3
 
 	leaveCard   = 0
 	resetCard   = 1
@@ -44,28 +45,26 @@ const (
 const muteAfter = time.Second
 
 type reader struct {
-	name       string
-	opts       *Options
-	unplugged  bool
-	card       sim.Card
-	coldATR    []byte    // read when the card came in
-	inUseUntil time.Time // by software that is no client
-	events     uint32
-	atr        []byte // nil while the card is off
-	protocol   uint32 // 1 for T=0, 2 for T=1, 0 until one is chosen
-	users      []*handle
+	name         string
+	opts         *Options
+	unplugged    bool
+	card         sim.Card
+	coldATR      []byte    // read when the card came in
+	inUseUntil   time.Time // by software that is no client
+	events       uint32
+	atr          []byte // nil while the card is off
+	protocol     uint32 // 1 for T=0, 2 for T=1, 0 until one is chosen
+	users        []*handle
+	lock         *handle // the one that is in a transaction
+	resets       int
+	wasUnpowered bool // by a client, and no Connect has come since
 }
 
 // handle is a client's connection to a card.
 type handle struct {
-	reader    *reader
-	exclusive bool
-	result    uint32 // what has happened to the card behind the client's back
-}
-
-func (r *reader) paddedName() (name [nameSize]byte) {
-	copy(name[:nameSize-1], r.name)
-	return name
+	reader *reader
+	share  uint32
+	result uint32 // what has happened to the card behind the client's back
 }
 
 // describe fills an entry of the table of readers.
@@ -73,8 +72,7 @@ func (r *reader) describe(entry words) {
 	if r.unplugged {
 		return
 	}
-	name := r.paddedName()
-	copy(entry, name[:])
+	copy(entry[:nameSize-1], r.name)
 	entry = entry[nameSize:]
 	entry.set(0, r.events)
 	switch {
@@ -108,7 +106,13 @@ func (r *reader) userCount() int {
 	return len(r.users)
 }
 
-func (r *reader) heldExclusively() bool { return len(r.users) > 0 && r.users[0].exclusive }
+func (r *reader) heldExclusively() bool {
+	return len(r.users) > 0 && r.users[0].share == shareExclusive
+}
+
+func (r *reader) isLockedAgainst(h *handle) bool {
+	return time.Now().Before(r.inUseUntil) || (r.lock != nil && r.lock != h)
+}
 
 // markUsers sets what every handle's next call returns.
 func (r *reader) markUsers(result uint32) {
@@ -123,13 +127,14 @@ func (r *reader) markUsers(result uint32) {
 func (r *reader) forget() {
 	r.powerOff()
 	r.markUsers(invalidValue)
-	r.events, r.users = 0, nil
+	r.events, r.users, r.lock = 0, nil, nil
 }
 
 func (r *reader) insert(c sim.Card) {
 	if r.card != nil {
 		r.powerOff()
 		r.markUsers(wasRemoved)
+		r.lock = nil
 		r.events++
 	}
 	r.card, r.coldATR = c, nil
@@ -161,6 +166,7 @@ func (r *reader) powerOff() {
 
 // reset reports whether the card answered. It is a warm reset if it has power.
 func (r *reader) reset() bool {
+	r.resets++
 	r.atr, r.protocol = nil, 0
 	if answering, ok := r.card.(interface{ Reset() []byte }); ok {
 		atr := answering.Reset()
@@ -209,46 +215,90 @@ func (r *reader) choose(accepted uint32) uint32 {
 // connect leaves a card that has power as it is.
 func (r *reader) connect(share, accepted uint32) (*handle, uint32) {
 	switch {
-	case share != shareExclusive && share != shareShared:
+	case share < shareExclusive || share > shareDirect:
 		return nil, invalidValue
 	case r.heldExclusively(), share == shareExclusive && r.userCount() > 0:
 		return nil, sharingViolation
+	case share == shareDirect:
 	case r.card == nil:
 		return nil, noSmartcard
 	case r.atr == nil && !r.reset():
 		return nil, unpoweredCard
+	default:
+		if result := r.choose(accepted); result != success {
+			return nil, result
+		}
 	}
-	if result := r.choose(accepted); result != success {
-		return nil, result
-	}
-	h := &handle{reader: r, exclusive: share == shareExclusive}
+	h := &handle{reader: r, share: share}
 	r.users = append(r.users, h)
 	return h, success
 }
 
-// reconnect keeps the handle's share mode.
-func (h *handle) reconnect(accepted, action uint32) uint32 {
+// reconnect, like pcscd's, resets the card before it looks whether it can be had exclusively.
+func (h *handle) reconnect(share, accepted, action uint32) uint32 {
 	r := h.reader
 	switch {
 	case h.result == invalidValue, action > unpowerCard:
 		return invalidValue
+	case r.isLockedAgainst(h):
+		return sharingViolation
 	case r.card == nil:
 		return noSmartcard
-	case action == unpowerCard:
+	}
+	r.restart(action)
+	if r.atr == nil {
+		return unresponsiveCard
+	}
+	if result := r.choose(accepted); result != success {
+		return result
+	}
+	if share == shareExclusive && r.userCount() > 1 {
+		return sharingViolation
+	}
+	h.share = share
+	h.result = success
+	return success
+}
+
+// restart gives the card the reset that an action asks for.
+func (r *reader) restart(action uint32) {
+	if action == unpowerCard {
 		r.powerOff()
 	}
 	if action != leaveCard {
 		r.markUsers(wasReset)
 		r.reset()
 	}
-	if r.atr == nil {
-		return unresponsiveCard
+}
+
+func (h *handle) status() uint32 {
+	if h.reader.isLockedAgainst(h) {
+		return sharingViolation
 	}
-	result := r.choose(accepted)
+	return h.result
+}
+
+func (h *handle) begin() uint32 {
+	result := h.status()
 	if result == success {
-		h.result = success
+		h.reader.lock = h
 	}
 	return result
+}
+
+func (h *handle) end(action uint32) uint32 {
+	result := h.status()
+	if result == success {
+		h.reader.restart(action)
+		h.unlock()
+	}
+	return result
+}
+
+func (h *handle) unlock() {
+	if h.reader.lock == h {
+		h.reader.lock = nil
+	}
 }
 
 func (h *handle) disconnect(action uint32) {
@@ -256,20 +306,22 @@ func (h *handle) disconnect(action uint32) {
 	if h.result == invalidValue {
 		return
 	}
+	h.unlock()
 	r.users = slices.DeleteFunc(r.users, func(user *handle) bool { return user == h })
 	switch action {
 	case resetCard:
-		r.markUsers(wasReset)
-		r.reset()
+		r.restart(resetCard)
 	case unpowerCard:
 		r.markUsers(wasReset)
 		r.powerOff()
+		r.wasUnpowered = true
 	}
 }
 
-// abandon resets a card that was held exclusively, and leaves a shared one as it is.
+// abandon resets a card that was held exclusively or in a transaction, and leaves
+// any other as it is.
 func (h *handle) abandon() {
-	if h.exclusive && h.result == success {
+	if (h.share == shareExclusive || h.reader.lock == h) && h.result == success {
 		h.disconnect(resetCard)
 	} else {
 		h.disconnect(leaveCard)
@@ -280,8 +332,8 @@ func (h *handle) transmit(protocol uint32, command []byte) (response []byte, too
 	r := h.reader
 	p, isProcessor := r.card.(*card.Processor)
 	switch {
-	case h.result != success:
-		return nil, 0, h.result
+	case h.status() != success:
+		return nil, 0, h.status()
 	case len(command) < 4:
 		return nil, 0, invalidParameter
 	case protocol != r.protocol:
