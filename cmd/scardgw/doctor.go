@@ -77,6 +77,7 @@ the ports that the settings name.`,
 
 func (d *doctor) examine(cmd *cobra.Command) error {
 	d.listPorts()
+	d.listPrinters(cmd.Context())
 	cfg, err := config.Load(cmd.Flags())
 	var plans []readerPlan
 	if err == nil {
@@ -98,6 +99,7 @@ func (d *doctor) examine(cmd *cobra.Command) error {
 	if cfg.MetricsListen != "" {
 		d.checkAddress("metrics-listen", cfg.MetricsListen)
 	}
+	d.checkSpool(cmd, cfg.SpoolDir)
 	d.checkDiscovery(cfg)
 	d.checkPCSC(cmd.Context(), plans)
 	if slices.ContainsFunc(d.findings, func(f finding) bool { return f.Verdict == verdictFail }) {

@@ -24,6 +24,7 @@ func TestDoctorWithPcscd(t *testing.T) {
 	}
 	path := filepath.Join(t.TempDir(), "s")
 	t.Setenv("PCSCLITE_CSOCK_NAME", path)
+	t.Setenv("CUPS_SERVER", "/nonexistent")
 	examine := func(args ...string) string {
 		var out strings.Builder
 		cmd := newDoctorCommand()
