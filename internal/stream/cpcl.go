@@ -25,11 +25,19 @@ const (
 	barcodeBlock
 )
 
+// session is what a CPCL line that starts with "!" has opened.
+type session uint8
+
+const (
+	noSession  session = iota
+	label              // or a list of utilities, up to PRINT, END or ABORT
+	storedFile         // from "! DF" to PRINT or END
+)
+
 // cpcl is the tracker's state for Zebra's mobile printer language.
 type cpcl struct {
-	inLabel      bool // from a "!" header to PRINT
-	inStoredFile bool // from "! DF" to PRINT or END
-	block        block
+	session session
+	block   block
 
 	want          want
 	isUtilityLine bool // the line starts with "! U1"
@@ -38,52 +46,48 @@ type cpcl struct {
 	wordLength    int
 }
 
-func (c *cpcl) inCPCL() bool { return c.inLabel || c.inStoredFile || c.block != noBlock }
+func (c *cpcl) inCPCL() bool { return c.session != noSession || c.block != noBlock }
 
 func (c *cpcl) mayStartBlock() bool { return c.inCPCL() || c.isUtilityLine }
 
 func (t *tracker) startWords(w want) {
-	t.mode, t.want, t.wordLength, t.isUtilityLine = readingWords, w, 0, false
+	t.mode = readingWords
+	t.want = w
+	t.wordLength = 0
+	t.isUtilityLine = false
 }
 
-// wordBytes maps the bytes of a word to upper case, and all others to zero.
-var wordBytes = func() (table [256]byte) {
-	for _, c := range []byte("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-.") {
-		table[c] = upper(c)
-	}
-	return table
-}()
+func isWordByte(c byte) bool { return isLetter(c) || isDigit(c) || c == '-' || c == '.' }
 
-func (t *tracker) readWord(b []byte, i int) int {
+// readWord returns how many bytes it took, up to the end of one word.
+func (t *tracker) readWord(b []byte) int {
 	if t.want == wantBlank {
 		t.want = wantSession
-		if !isBlank(b[i]) {
+		if !isBlank(b[0]) {
 			t.continueLine()
+			return 0
+		}
+	}
+	for i, c := range b {
+		switch {
+		case isWordByte(c):
+			if t.wordLength < len(t.word) { // more is no keyword, and too much as a size
+				t.word[t.wordLength] = upper(c)
+				t.wordLength++
+			}
+		case isBlank(c) && t.wordLength == 0:
+		case isSpace(c):
+			return i + t.endWord(c)
+		case c == '!' && t.want == wantKeyword && string(t.word[:t.wordLength]) == "PRINT":
+			t.abandonWords()
+			t.startEmbedded() // a label that lacks its last line end
+			return i + 1
+		default:
+			t.abandonWords()
 			return i
 		}
 	}
-	for t.wordLength == 0 && i < len(b) && isBlank(b[i]) {
-		i++
-	}
-	length := t.wordLength
-	for ; i < len(b) && wordBytes[b[i]] != 0; i++ {
-		if length < len(t.word) { // more is no keyword, and too much as a size
-			t.word[length] = wordBytes[b[i]]
-			length++
-		}
-	}
-	t.wordLength = length
-	switch {
-	case i == len(b):
-	case isBlank(b[i]) || isLineEnd(b[i]):
-		i += t.endWord(b[i])
-	case b[i] == '!' && t.want == wantKeyword && string(t.word[:length]) == "PRINT":
-		t.abandonWords()
-		t.startEmbedded() // a label that lacks its last line end
-	default:
-		t.abandonWords()
-	}
-	return i
+	return len(b)
 }
 
 // abandonWords gives up on the words of a line.
@@ -109,9 +113,9 @@ func (t *tracker) endWord(next byte) int {
 	case t.want == wantKeyword || t.want == wantUtility:
 		t.keyword(word)
 	case t.want == wantSession:
-		t.session(word)
+		t.startSession(word)
 	case t.want == wantJobEnd && len(word) == 0:
-		t.inLabel, t.inStoredFile = false, false
+		t.session = noSession
 		t.endJob()
 	case t.want == wantSymbol:
 		t.mode = skippingLine
@@ -123,7 +127,8 @@ func (t *tracker) endWord(next byte) int {
 	case t.want == wantPosition && len(word) > 0 && t.numbersRead < 2 && isDigit(word[0]):
 		t.numbersRead++
 	case t.want == wantPosition && len(word) == 0 && t.numbersRead == 2:
-		t.mode, t.pcx = readingPCX, pcxImage{afterCR: next == '\r'}
+		t.mode = readingPCX
+		t.pcx = pcxImage{afterCR: next == '\r'}
 		return 1
 	default:
 		t.abandonWords()
@@ -152,30 +157,31 @@ func hasLinesOfData(symbol []byte) bool {
 	return false
 }
 
-// keyword acts on the first word of a line. pairRoles must know each one.
+// keyword acts on the first word of a line.
 func (t *tracker) keyword(word []byte) {
 	switch string(word) {
 	case "CG", "VCG", "COMPRESSED-GRAPHICS", "VCOMPRESSED-GRAPHICS":
-		t.want, t.numbersRead = wantGraphics, 0
+		t.want = wantGraphics
+		t.numbersRead = 0
 	case "PCX":
-		t.want, t.numbersRead = wantPosition, 0
+		t.want = wantPosition
+		t.numbersRead = 0
 	case "PRINT", "END", "ABORT":
 		t.want = wantJobEnd
 		if !t.mayEndJob(word) {
 			t.abandonWords()
 		}
 	case "B", "BARCODE", "VB", "VBARCODE":
-		t.want, t.hasOpenText = wantSymbol, true
+		t.want = wantSymbol
+		t.hasOpenText = true
 	case "ML", "MULTILINE":
 		t.abandonWords()
 		if t.mayStartBlock() {
 			t.block = multilineBlock
 		}
 	case "T", "TEXT", "VT", "VTEXT", "T90", "TEXT90", "T180", "TEXT180", "T270", "TEXT270":
-		t.mode, t.hasOpenText = skippingLine, true
-	case "GETVAR":
-		t.abandonWords()
-		t.hasOpenText = t.hasOpenText && !t.isUtilityLine // an app that asks has finished its text
+		t.mode = skippingLine
+		t.hasOpenText = true
 	default:
 		t.abandonWords()
 	}
@@ -187,22 +193,26 @@ func (c *cpcl) mayEndJob(word []byte) bool {
 	if c.isUtilityLine {
 		return false
 	}
-	if c.inStoredFile {
+	if c.session == storedFile {
 		return string(word) != "ABORT"
 	}
-	return c.inLabel
+	return c.session == label
 }
 
-// session acts on the word after "!".
-func (t *tracker) session(word []byte) {
+// startSession acts on the word after "!".
+func (t *tracker) startSession(word []byte) {
 	t.mode = skippingLine
 	switch string(word) {
 	case "U1":
-		t.mode, t.want, t.isUtilityLine = readingWords, wantUtility, true
+		t.startWords(wantUtility)
+		t.isUtilityLine = true
 	case "DF", "DEFINE-FILE", "DEFINE-FORMAT":
-		t.inStoredFile, t.inFormat = true, false
+		t.session = storedFile
+		t.format = noFormat
 	case "CISDFCRC16", "CISDFRCRC16":
-		t.mode, t.file, t.payloadLeft = readingFileHead, fileHead{}, 0
+		t.mode = readingFileHead
+		t.file = fileHead{}
+		t.payloadLeft = 0
 	case "U", "UTILITIES":
 		t.startLabel()
 	default:
@@ -214,7 +224,13 @@ func (t *tracker) session(word []byte) {
 	}
 }
 
-func (t *tracker) startLabel() { t.mode, t.inLabel, t.inFormat = skippingLine, true, false }
+// startLabel opens a label, unless its header is only a line of a stored file.
+func (t *tracker) startLabel() {
+	if t.session != storedFile {
+		t.session = label
+	}
+	t.format = noFormat
+}
 
 // graphics takes one of the four numbers before a bitmap.
 func (t *tracker) graphics(word []byte, next byte) int {
@@ -222,7 +238,7 @@ func (t *tracker) graphics(word []byte, next byte) int {
 	for _, c := range word {
 		if isDigit(c) {
 			n = appendDigit(n, 10, c-'0')
-		} else if t.numbersRead < 2 || c != '.' && c != '-' { // x and y may be in inches
+		} else if t.numbersRead < 2 || isLetter(c) { // x and y may be in inches
 			t.abandonWords()
 			return 0
 		}
@@ -255,8 +271,12 @@ type fileHead struct {
 func (t *tracker) readFileHead(c byte) int {
 	const sizeLine, allLines = 3, 5
 	f := &t.file
-	afterCR, hadText := f.afterCR, f.hasText
-	f.afterCR, f.hasText = c == '\r', !isLineEnd(c) && (hadText || !isBlank(c))
+	afterCR := f.afterCR
+	hadText := f.hasText
+	f.afterCR = c == '\r'
+	if !isBlank(c) {
+		f.hasText = !isLineEnd(c)
+	}
 	switch digit := strings.IndexByte("0123456789ABCDEF", upper(c)); {
 	case afterCR && c == '\n':
 		f.usesCRLF = true

@@ -34,7 +34,7 @@ func (s *Scanner) decode(b []byte) {
 		}
 		e.opening = append(e.opening, b[0])
 		if v := s.judgeOpening(); v != undecided {
-			s.setEncoding(v != notOurs)
+			s.setEncoding(v != isPrintData)
 		}
 	}
 	if e.utf16 == nil {
@@ -59,14 +59,16 @@ func (s *Scanner) judgeOpening() verdict {
 	case len(opening)%2 == 1:
 		return undecided
 	case opening[0]^opening[1] != 0xFF^0xFE || len(opening) > maxOpening:
-		return notOurs
+		return isPrintData
 	case !s.opts.Printer:
-		return isCommand
+		return isCardLine
 	}
 	text, _, _ := transform.Bytes(newUTF16(), opening) // bad text becomes U+FFFD
-	var m matcher
-	_, v := m.feed(bytes.TrimLeft(text, blanks+"\r\n"))
-	return v
+	p := parser{text: bytes.TrimLeft(text, blanks+"\r\n"), job: &s.job}
+	if v, _ := p.parse(); v == undecided || v == isCardLine || v == isGetvar || v == isJSON || p.token.Kind == Status {
+		return v
+	}
+	return isPrintData
 }
 
 // decideEncoding decides without waiting for more. If the words so far are

@@ -1,15 +1,6 @@
 package stream
 
-import (
-	"sync"
-)
-
-// The bytes that introduce a sequence, besides ESC.
-const (
-	dle = 0x10
-	fs  = 0x1C
-	gs  = 0x1D
-)
+import "strings"
 
 // byteSet lists the values that one byte of a sequence may have.
 type byteSet string
@@ -20,6 +11,8 @@ const (
 	choice byteSet = "\x00\x01\x02\x03\x04\x05\x06\x07\x080123456789"
 	toggle byteSet = "\x00\x0101\xFF"
 )
+
+func (s byteSet) has(c byte) bool { return s == anyByte || strings.IndexByte(string(s), c) >= 0 }
 
 func between(first, last byte) byteSet {
 	var set []byte
@@ -46,21 +39,19 @@ type form struct {
 
 func (f *form) length() int { return len(f.start) + len(f.parameters) }
 
-// formIndex holds the forms by their first two bytes.
-type formIndex [' '][][]*form
-
-// formsByStart returns an index in which a byte that introduces nothing has no row.
-var formsByStart = sync.OnceValue(func() *formIndex {
-	var index formIndex
+// formsByStart holds the forms by their first two bytes. A byte that introduces
+// nothing has no row.
+var formsByStart = func() (index [' '][][]*form) {
 	for _, f := range append(fixedForms(), payloadForms()...) {
-		introducer, name := f.start[0], f.start[1]
+		introducer := f.start[0]
+		name := f.start[1]
 		if index[introducer] == nil {
 			index[introducer] = make([][]*form, 256)
 		}
 		index[introducer][name] = append(index[introducer][name], &f)
 	}
-	return &index
-})
+	return index
+}()
 
 // fixedForms returns the sequences that have no counted payload. ESC and any
 // other byte is a whole sequence too, as most of CPCL's are.
@@ -76,7 +67,7 @@ func fixedForms() []form {
 		}
 	}
 	// CPCL: the label count and the session character. PJL: the exit from any language.
-	forms = append(forms, form{start: "\x1bJRU"}, form{start: "\x1bJWaccNVMU"}, form{start: "\x1b}R1"}, form{start: "\x1b%-12345X"})
+	forms = append(forms, form{start: "\x1bJRU"}, form{start: "\x1bJWaccNVMU"}, form{start: "\x1b}R1"}, form{start: pjlExit})
 	add("\x1b}W", "1", anyByte)
 
 	// ESC/POS.

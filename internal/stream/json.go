@@ -12,10 +12,11 @@ const (
 	jsonBroken // the last byte cannot be part of JSON
 )
 
-// jsonObject finds the end of a JSON object. It checks just enough that no line
-// of the gateway's can be taken for part of one: a string holds no line end,
+// jsonObject finds the end of a JSON object. It checks just enough that no S-CARD
+// line can be taken for part of one: a string holds no line end,
 // and nothing but a string holds a "!".
 type jsonObject struct {
+	length      int
 	depth       int
 	inString    bool
 	isEscaped   bool // the byte before was a backslash in a string
@@ -24,8 +25,9 @@ type jsonObject struct {
 
 // feed takes the next byte. The first must be the opening brace.
 func (o *jsonObject) feed(c byte) jsonState {
+	o.length++
 	switch {
-	case o.inString && c < ' ' && c != '\t':
+	case o.inString && !isPrintable(c):
 		return jsonBroken
 	case o.isEscaped:
 		o.isEscaped = false
@@ -43,19 +45,31 @@ func (o *jsonObject) feed(c byte) jsonState {
 	case !mayStandInJSON(c):
 		return jsonBroken
 	}
-	o.atLineStart = isLineEnd(c) || o.atLineStart && isBlank(c)
+	if !isBlank(c) {
+		o.atLineStart = isLineEnd(c)
+	}
 	return jsonUnfinished
 }
 
-// readJSON passes over an object. One that turns out not to be JSON was text.
-func (t *tracker) readJSON(b []byte, i int) int {
-	for ; i < len(b); i++ {
-		switch t.json.feed(b[i]) {
+func (t *tracker) startJSON() {
+	t.mode = readingJSON
+	t.json = jsonObject{}
+	t.afterTildeCommand = false
+}
+
+// readJSON passes over an object, and returns how many bytes it took. One that
+// turns out not to be JSON was text.
+func (t *tracker) readJSON(b []byte) int {
+	for i, c := range b {
+		switch t.json.feed(c) {
 		case jsonWhole:
-			t.mode, t.afterTildeCommand = atStart, false
+			t.mode = atStart
+			if t.json.length == len(jsonPrefix) {
+				t.mode = afterJSONPrefix
+			}
 			return i + 1
 		case jsonBroken:
-			t.hasOpenText, t.afterTildeCommand = true, false
+			t.hasOpenText = true
 			t.mode = readingText
 			if t.json.atLineStart {
 				t.mode = atStart
@@ -63,7 +77,16 @@ func (t *tracker) readJSON(b []byte, i int) int {
 			return i
 		}
 	}
-	return i
+	return len(b)
+}
+
+// followJSONPrefix looks at the byte after "{}", which may start an upload.
+func (t *tracker) followJSONPrefix(c byte) {
+	t.mode = atStart
+	if c == '-' {
+		t.mode = readingBoundary
+		t.upload = upload{}
+	}
 }
 
 // mayStandInJSON reports whether c may be part of a number, a literal, a
@@ -73,5 +96,5 @@ func mayStandInJSON(c byte) bool {
 	case ':', ',', '+', '-', '.', 'E', 'a', 'e', 'f', 'l', 'n', 'r', 's', 't', 'u':
 		return true
 	}
-	return isDigit(c) || isBlank(c) || isLineEnd(c)
+	return isDigit(c) || isSpace(c)
 }

@@ -18,34 +18,37 @@ type pcxImage struct {
 	inRun   bool  // the next byte is the value of a run
 }
 
-func (t *tracker) readPCX(b []byte, i int) int {
+// readPCX returns how many bytes it took.
+func (t *tracker) readPCX(b []byte) int {
 	p := &t.pcx
 	switch {
 	case p.length < pcxHeader:
-		return i + t.readPCXHeader(b[i])
-	case p.left <= 0 && !p.inRun:
-		if b[i] == pcxPalette {
-			t.expectPayload(1 + 3*256)
-		} else {
-			t.expectPayload(0)
-		}
-		return i
+		return t.readPCXHeader(b[0])
+	case p.hasAllPixels() && b[0] == pcxPalette:
+		t.expectPayload(1 + 3*256)
+		return 0
+	case p.hasAllPixels():
+		t.endJob()
+		return 0
 	}
-	left, inRun := p.left, p.inRun
-	for ; i < len(b) && (left > 0 || inRun); i++ {
-		switch c := b[i]; {
-		case inRun:
-			inRun = false
-		case c >= pcxRun && p.header[2] == 1:
-			left, inRun = left-int64(c-pcxRun), true
+	isCoded := p.header[2] == 1
+	n := 0
+	for ; n < len(b) && !p.hasAllPixels(); n++ {
+		switch c := b[n]; {
+		case p.inRun:
+			p.inRun = false
+		case c >= pcxRun && isCoded:
+			p.left -= int64(c - pcxRun)
+			p.inRun = true
 		default:
-			left--
+			p.left--
 		}
 	}
-	p.left, p.inRun = left, inRun
 	t.endPixels()
-	return i
+	return n
 }
+
+func (p *pcxImage) hasAllPixels() bool { return p.left <= 0 && !p.inRun }
 
 // readPCXHeader returns 1 if it took c.
 func (t *tracker) readPCXHeader(c byte) int {
@@ -63,7 +66,9 @@ func (t *tracker) readPCXHeader(c byte) int {
 	p.length++
 	if p.length == pcxHeader {
 		field := func(at int) int64 { return int64(binary.LittleEndian.Uint16(p.header[at:])) }
-		rows, planes, bytesPerRow := field(10)-field(6)+1, int64(p.header[65]), field(66)
+		rows := field(10) - field(6) + 1
+		planes := int64(p.header[65])
+		bytesPerRow := field(66)
 		p.left = rows * planes * bytesPerRow
 		t.endPixels()
 	}
@@ -73,7 +78,7 @@ func (t *tracker) readPCXHeader(c byte) int {
 // endPixels ends an image that has all its pixels and can have no palette.
 func (t *tracker) endPixels() {
 	p := &t.pcx
-	if bitsPerPixel := p.header[3]; p.left <= 0 && !p.inRun && bitsPerPixel != 8 {
-		t.expectPayload(0)
+	if bitsPerPixel := p.header[3]; p.hasAllPixels() && bitsPerPixel != 8 {
+		t.endJob()
 	}
 }

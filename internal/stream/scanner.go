@@ -3,77 +3,9 @@ package stream
 import (
 	"bytes"
 	"slices"
-	"time"
 
 	"scardgw/scard"
 )
-
-// Kind says what a token is.
-type Kind uint8
-
-// Only Data, Status and Query carry bytes for the printer.
-const (
-	// Data is print data. It is empty if only the Progress has changed.
-	Data Kind = iota
-	// Status is ESC h, the request for a status byte.
-	Status
-	// Command is an S-CARD line, without its line end.
-	Command
-	// Query is something whole that the client waits for an answer to: a getvar
-	// line with its line end, or a JSON command such as {}{"a":null}. Bytes is
-	// for the printer, and Answer is for the client if the printer cannot be
-	// reached. A getvar line that ends in CR is given as ending in CRLF.
-	Query
-	// Request is a job, or the end of one, that also has an answer, such as a JSON
-	// command with a value. It has the fields of a Query, and Bytes may be empty.
-	Request
-	// Trailer is the line end of a Query that did not come with it. It is no job,
-	// and has no answer.
-	Trailer
-	// Answered is a query that the printer does not get. The client gets Answer.
-	Answered
-	// Embedded has no bytes. It says that the words "! U1 S-CARD" came after
-	// printable text, outside any label, format or payload, and stayed Data.
-	Embedded
-	// TooLong is an S-CARD line that has just passed scard.MaxLine.
-	TooLong
-	// Unterminated is an S-CARD line that the input ended in.
-	Unterminated
-	// Invalid is an S-CARD line that InvalidateLine or Damaged has touched.
-	Invalid
-	// Abandoned is half an S-CARD line that something else followed after a
-	// silence. Its sender is gone, so it must get no reply.
-	Abandoned
-)
-
-// Token is a piece of a client's stream. Its Bytes are valid only during the
-// call that delivers it; Answer and Rewrite may be kept.
-type Token struct {
-	Kind     Kind
-	Bytes    []byte
-	Progress Progress // where the print job stands after this token
-	// Answer is the gateway's own reply to a Query or an Answered.
-	Answer []byte
-	// Shape finds the end of the printer's answer. It is nil if that has no known form.
-	Shape Shape
-	// Wait, if it is not zero, is how long the question lets the printer take.
-	Wait time.Duration
-	// MayBeData says that the question is short enough to occur by chance in an image.
-	MayBeData bool
-	// Rewrite, if a Query has it, must be applied to the printer's reply, whole
-	// or to each piece in order. It returns new bytes, in which the value of
-	// appl.name is the gateway's. They may be empty.
-	Rewrite func(reply []byte) []byte
-}
-
-// Shape is the form of one answer.
-type Shape interface {
-	// Starts reports whether the answer can begin with c. It changes nothing.
-	Starts(c byte) bool
-	// Take follows the next bytes. It returns how many belong to the answer, which
-	// is all of them unless the answer is whole.
-	Take(b []byte) (n int, isWhole bool)
-}
 
 // Options say which lines are the gateway's to answer.
 type Options struct {
@@ -81,34 +13,38 @@ type Options struct {
 	ApplName string // the gateway's value for appl.name; if empty, that is a query like any other
 }
 
-// phase is where the scanner stands with regard to the gateway's own lines.
+// phase is where the scanner stands with regard to S-CARD lines and questions.
 type phase uint8
 
 const (
-	inData      phase = iota
-	inOpening         // what has come may yet become a line of the gateway's
-	inCommand         // an S-CARD line
-	atGetvarEnd       // the line end of a getvar line comes next
-	inExcess          // the rest of an over-long line
-	afterCR           // a line of the gateway's has ended, but its LF may follow
+	inData        phase = iota
+	inOpening           // what has come may yet become an S-CARD line or a question
+	inCommand           // an S-CARD line
+	inExcess            // the rest of one that is too long
+	beforeLineEnd       // a question is whole, but a line end may follow
+	beforeLF            // a line has ended in CR, but its LF may follow
 )
 
 // keptLine is the largest line buffer that is kept for the next line.
-const keptLine = 4 << 10
+const keptLine = 4 * maxHeld
 
 // Scanner splits one client's stream into tokens. How the stream is cut into
-// calls changes only how Data is cut, and so where Embedded falls. It stores at most one line.
+// calls changes only how Data is cut, and whether the LF after a question's CR
+// comes with it or as a Trailer. It stores at most one line.
 type Scanner struct {
-	opts Options
-	emit func(Token)
+	opts    Options
+	deliver func(Token)
 
 	encoding encoding
 	job      tracker
-	matcher  matcher
-	phase    phase
-	line     []byte
-	released int // how much of line has gone to the printer
+	masker   masker
 
+	phase    phase
+	line     []byte // the opening or the S-CARD line in progress
+	released int    // how much of an opening has gone to the printer
+	previous Token  // the Kind and MayBeData of the line or question that has just ended
+
+	afterPJL       bool // only a PJL question and its wrapping have come since the last Data
 	dataEndedInCR  bool // so the job's last byte may be still to come
 	wasPaused      bool // there was a silence in the middle of the line
 	isInvalid      bool // the line must not become a Command
@@ -117,7 +53,7 @@ type Scanner struct {
 
 // NewScanner returns a scanner that hands each token to emit.
 func NewScanner(opts Options, emit func(Token)) *Scanner {
-	return &Scanner{opts: opts, emit: emit, job: newTracker()}
+	return &Scanner{opts: opts, deliver: emit, job: newTracker()}
 }
 
 // Scan takes the next bytes of the stream.
@@ -137,22 +73,46 @@ func (s *Scanner) InvalidateLine() { s.isInvalid = true }
 
 // Holding reports whether bytes are held back that may be the printer's.
 func (s *Scanner) Holding() bool {
-	return len(s.encoding.opening) > 0 || s.phase == inOpening && s.released < len(s.line)
+	return len(s.encoding.opening) > 0 || (s.phase == inOpening && s.released < len(s.line))
 }
 
-// Release gives up the bytes that are held back as Data. They are part of a
-// query, or at most the words "! U1 S-CARD": if the line does go on as a
-// command, the printer gets only a line end for the rest.
+// Release gives up the bytes that are held back. They are part of a question, or
+// at most the words "! U1 S-CARD": if the line does go on as a command, the
+// printer gets only a line end for the rest.
 func (s *Scanner) Release() {
 	s.decideEncoding()
-	switch {
-	case !s.Holding():
-	case s.matcher.inJSONObject():
-		s.decide(notOurs)
-	default:
-		s.emit(Token{Kind: Data, Bytes: s.line[s.released:], Progress: max(Text, s.job.progress())})
-		s.released = len(s.line)
+	if !s.Holding() {
+		return
 	}
+	switch {
+	case s.verdictWith("\x00") == isPJLWrapping:
+		s.decide(isPJLWrapping, Token{})
+	case mayBeTyped(s.line):
+		s.emit(Token{Kind: Data, Bytes: s.line[s.released:], Progress: Text})
+		s.released = len(s.line)
+	default:
+		s.decide(isPrintData, Token{})
+	}
+}
+
+// mayBeTyped reports whether an opening may be a "! U1" line that a person is typing.
+func mayBeTyped(opening []byte) bool {
+	words := bytes.TrimLeft(opening, blanks+bom)
+	if len(words) == 0 {
+		return true
+	}
+	return words[0] == '!' && !bytes.ContainsAny(words, "\r\n")
+}
+
+// verdictWith says what the opening would be if next came after it.
+func (s *Scanner) verdictWith(next string) verdict {
+	p := s.parser(append(s.line, next...))
+	v, _ := p.parse()
+	return v
+}
+
+func (s *Scanner) parser(text []byte) parser {
+	return parser{text: text, job: &s.job, afterPJL: s.afterPJL}
 }
 
 // Silence ends the print job in progress, on a line that never hangs up. It
@@ -164,13 +124,13 @@ func (s *Scanner) Silence() (wasCutShort bool) {
 	s.job = newTracker()
 	s.emit(Token{Kind: Data})
 	switch s.phase {
-	case inData, afterCR:
-		s.encoding = encoding{}
-	case inExcess:
-		s.phase, s.encoding = inData, encoding{}
-	default:
+	case inOpening, inCommand:
 		s.wasPaused = true
+		return wasCutShort
+	case inExcess, beforeLineEnd:
+		s.phase = inData
 	}
+	s.encoding = encoding{}
 	return wasCutShort
 }
 
@@ -183,7 +143,7 @@ func (s *Scanner) EndTextBlock() {
 	before := s.job.progress()
 	s.job.endTextBlock()
 	if s.job.progress() != before {
-		s.emitToken(Data, nil)
+		s.emit(Token{Kind: Data})
 	}
 }
 
@@ -193,9 +153,9 @@ func (s *Scanner) End() {
 	s.decideEncoding()
 	switch {
 	case s.phase == inCommand && !s.isInvalid && isClose(s.line):
-		s.emitToken(Command, s.line)
-	case s.phase == inCommand || s.phase == inOpening && s.matcher.hasCommandOpening():
-		s.emitToken(Unterminated, nil)
+		s.emit(Token{Kind: Command, Bytes: s.line})
+	case s.phase == inCommand, s.phase == inOpening && s.verdictWith("\n") == isCardLine:
+		s.emit(Token{Kind: Unterminated})
 	default:
 		s.Release()
 	}
@@ -215,19 +175,13 @@ func (s *Scanner) split(b []byte) {
 		}
 		switch s.phase {
 		case inData:
-			b = s.data(b)
+			b = s.readData(b)
 		case inOpening:
-			n, verdict := s.matcher.feed(b)
-			s.line = append(s.line, b[:n]...)
-			b = b[n:]
-			s.decide(verdict)
-		case atGetvarEnd:
-			s.endGetvar(b[0])
-			b = b[1:]
-		case afterCR:
-			b, s.phase = bytes.TrimPrefix(b, []byte{'\n'}), inData
-		default:
+			b = s.readOpening(b)
+		case inCommand, inExcess:
 			b = s.readCommand(b)
+		case beforeLineEnd, beforeLF:
+			b = s.readLineEnd(b)
 		}
 	}
 }
@@ -235,99 +189,137 @@ func (s *Scanner) split(b []byte) {
 // resume drops the line in progress if c, after a silence, starts something new.
 func (s *Scanner) resume(c byte) {
 	s.wasPaused = false
-	if c != '!' && c != esc && c != bom[0] && !s.job.isPrefix(c) {
+	if c != '!' && c != bom[0] && !isIntroducer(c) && !s.job.isPrefix(c) {
 		return
 	}
 	if s.phase == inCommand {
-		s.emitToken(Abandoned, nil)
+		s.emit(Token{Kind: Abandoned})
 	}
 	s.phase = inData
 }
 
-// data passes on print data, in one piece, up to a possible line of the
-// gateway's. It returns what it has not looked at. A job from earlier input ends
-// the piece too, or the jobs after it would take over its place in the queue.
-func (s *Scanner) data(b []byte) []byte {
-	s.job.awaitsJobEnd = s.job.progress() != Done || s.dataEndedInCR && b[0] == '\n'
-	for at, n := 0, 0; ; {
-		at += s.job.scan(b[at:], n)
-		if at == len(b) {
-			s.emitToken(Data, b)
-			return nil
-		}
-		if s.job.isAtAwaitedEnd(b[at]) {
-			s.emitToken(Data, b[:at])
+// readData passes on print data, in one piece, up to what may be an S-CARD line
+// or a question. A job from earlier input ends the piece too, or the jobs after
+// it would take over its place in the queue. Like the other read methods, it
+// returns the bytes that it has not taken.
+func (s *Scanner) readData(b []byte) []byte {
+	s.job.awaitsJobEnd = s.job.progress() != Done || (s.dataEndedInCR && b[0] == '\n')
+	at := 0
+	for known := 0; ; { // so many bytes from at on are known to be print data
+		at += s.job.scan(b[at:], known)
+		if at == len(b) || s.job.event != noEvent || s.job.isAtAwaitedEnd(b[at]) {
+			s.emitData(b[:at])
 			return b[at:]
 		}
-		s.matcher = matcher{}
-		var verdict verdict
-		n, verdict = s.matcher.feed(b[at:])
-		if verdict == notOurs {
+		p := s.parser(b[at:])
+		p.afterPJL = p.afterPJL && at == 0
+		v, n := p.parse()
+		if v == isPrintData {
+			known = n
 			continue
 		}
-		if at > 0 {
-			s.emitToken(Data, b[:at])
-		}
-		s.phase, s.line = inOpening, append(s.line[:0], b[at:at+n]...)
-		s.released, s.isInvalid = 0, s.inDamagedBytes
-		s.decide(verdict)
+		s.emitData(b[:at])
+		s.phase = inOpening
+		s.line = append(s.line[:0], b[at:at+n]...)
+		s.released = 0
+		s.isInvalid = s.inDamagedBytes
+		s.decide(v, p.token)
 		return b[at+n:]
 	}
 }
 
-// decide acts on what the bytes in s.line have turned out to be.
-func (s *Scanner) decide(v verdict) {
+// readOpening tries again to tell what an opening is.
+func (s *Scanner) readOpening(b []byte) []byte {
+	held := len(s.line)
+	p := s.parser(append(s.line, b[:min(len(b), 2*maxHeld)]...))
+	v, n := p.parse()
+	s.line = append(s.line, b[:n-held]...)
+	s.decide(v, p.token)
+	return b[n-held:]
+}
+
+// decide acts on what the opening has turned out to be.
+func (s *Scanner) decide(v verdict, question Token) {
+	question.Bytes = s.line
 	switch {
 	case v == undecided:
-	case v == isCommand:
-		s.job.passLine()
-		s.phase = inCommand
-		if len(bytes.Trim(s.line[:s.released], blanks+bom)) > 0 {
-			s.emitToken(Data, []byte("\r\n")) // or the next job would continue those words
-		}
-	case v == isStatus:
-		s.phase = inData
-		s.job.endJob()
-		s.emitToken(Status, s.line[s.released:])
-	case v == notOurs || s.released > 0 && s.opts.Printer:
+	case v == isCardLine:
+		s.startCommand()
+	case v == isPrintData, s.released > 0 && s.opts.Printer:
 		s.phase = inData
 		s.job.scan(s.line, len(s.line))
-		if s.released < len(s.line) {
-			s.emitToken(Data, s.line[s.released:])
-		}
+		s.emitData(s.line[s.released:])
+	case v == isPJLWrapping:
+		s.emitQuestion(Token{Kind: Trailer, Bytes: s.line})
 	case v == isGetvar:
-		s.phase = atGetvarEnd
+		s.emitQuestion(s.opts.answerGetvar(question))
 	case v == isJSON:
+		s.emitQuestion(s.opts.answerJSON(question))
+	default:
+		s.emitQuestion(question)
+	}
+	if v == isPOSQuestion {
 		s.phase = inData
-		s.query(s.opts.jsonToken(s.line))
+	}
+	if v != undecided {
+		s.afterPJL = v == isPJL || v == isPJLWrapping
 	}
 }
 
-// endGetvar takes the line end of a getvar line. It does not wait for the LF
-// after a CR, because a client that sends none is waiting for its answer.
-func (s *Scanner) endGetvar(lineEnd byte) {
-	s.phase = inData
-	if lineEnd == '\r' {
-		s.phase = afterCR
-		s.line = append(s.line, '\r')
-	}
-	s.line = append(s.line, '\n')
-	s.query(s.opts.getvarToken(s.line))
-}
-
-// query emits a whole query. An app that asks the printer has finished its text.
-func (s *Scanner) query(token Token) {
+// emitQuestion emits the question that s.line holds. An app that asks the printer
+// has finished its text, unless the question may be part of that.
+func (s *Scanner) emitQuestion(token Token) {
 	s.job.passLine()
-	if token.Kind != Answered {
+	if token.Kind != Answered && !token.MayBeData {
 		s.job.endJob()
 	}
-	token.Progress = s.job.progress()
 	s.emit(token)
+	s.expectLineEnd(token, s.line[len(s.line)-1])
+}
+
+// expectLineEnd expects whatever a token that ended in last lacks of a line end.
+func (s *Scanner) expectLineEnd(token Token, last byte) {
+	s.previous = Token{Kind: token.Kind, MayBeData: token.MayBeData}
+	switch {
+	case last == '\n' || token.Kind == Data:
+		s.phase = inData
+	case last == '\r':
+		s.phase = beforeLF
+	default:
+		s.phase = beforeLineEnd
+	}
+}
+
+// readLineEnd takes a line end, which goes where the line before it went.
+func (s *Scanner) readLineEnd(b []byte) []byte {
+	n := 0
+	switch {
+	case s.phase == beforeLineEnd && bytes.HasPrefix(b, []byte("\r\n")):
+		n = 2
+	case s.phase == beforeLineEnd && b[0] == '\r', b[0] == '\n':
+		n = 1
+	default:
+		s.phase = inData
+		return b
+	}
+	if s.previous.Kind != Command && s.previous.Kind != Answered {
+		s.emit(Token{Kind: Trailer, Bytes: b[:n], MayBeData: s.previous.MayBeData})
+	}
+	s.expectLineEnd(s.previous, b[n-1])
+	return b[n:]
+}
+
+func (s *Scanner) startCommand() {
+	s.job.passLine()
+	s.phase = inCommand
+	if len(bytes.Trim(s.line[:s.released], blanks+bom)) > 0 {
+		s.emitData([]byte("\r\n")) // or the next job would continue those words
+	}
 }
 
 // readCommand reads on to the end of an S-CARD line.
 func (s *Scanner) readCommand(b []byte) []byte {
-	end := lineEnd(b, 0)
+	end := lineLength(b)
 	if s.phase == inCommand {
 		s.store(b[:end])
 	}
@@ -336,17 +328,14 @@ func (s *Scanner) readCommand(b []byte) []byte {
 	}
 	switch {
 	case s.phase == inCommand && s.isInvalid:
-		s.emitToken(Invalid, nil)
+		s.emit(Token{Kind: Invalid})
 	case s.phase == inCommand:
-		s.emitToken(Command, s.line)
+		s.emit(Token{Kind: Command, Bytes: s.line})
 	}
 	if cap(s.line) > keptLine {
 		s.line = nil
 	}
-	s.phase = inData
-	if b[end] == '\r' {
-		s.phase = afterCR
-	}
+	s.expectLineEnd(Token{Kind: Command}, b[end])
 	return b[end+1:]
 }
 
@@ -354,8 +343,9 @@ func (s *Scanner) readCommand(b []byte) []byte {
 func (s *Scanner) store(b []byte) {
 	switch length := len(s.line) + len(b); {
 	case length > scard.MaxLine:
-		s.phase, s.line = inExcess, nil
-		s.emitToken(TooLong, nil)
+		s.phase = inExcess
+		s.line = nil
+		s.emit(Token{Kind: TooLong})
 		return
 	case length > keptLine:
 		s.line = slices.Grow(s.line, scard.MaxLine-len(s.line))
@@ -363,11 +353,37 @@ func (s *Scanner) store(b []byte) {
 	s.line = append(s.line, b...)
 }
 
-func (s *Scanner) emitToken(kind Kind, b []byte) {
-	progress := s.job.progress()
-	s.dataEndedInCR = kind == Data && bytes.HasSuffix(b, []byte{'\r'})
-	s.emit(Token{Kind: kind, Bytes: b, Progress: progress})
-	for ; s.job.embedded.unreported > 0; s.job.embedded.unreported-- {
-		s.emit(Token{Kind: Embedded, Progress: progress})
+// emitData emits print data that the tracker has followed, and the event at its end.
+func (s *Scanner) emitData(b []byte) {
+	if len(b) > 0 {
+		s.afterPJL = false
+		s.emit(Token{Kind: Data, Bytes: b})
+	}
+	switch s.job.event {
+	case cardWordsInText:
+		s.masker.reportLine()
+		s.emitEmbedded()
+	case answeringFormatEnd:
+		s.emit(Token{Kind: Request})
+		s.expectLineEnd(Token{Kind: Request}, 'Z')
+	}
+	s.job.event = noEvent
+}
+
+// emit delivers a token. It is the only way out, so that no byte for the printer
+// can miss the masker.
+func (s *Scanner) emit(token Token) {
+	token.Progress = max(token.Progress, s.job.progress())
+	if token.Kind != Command {
+		token.Bytes = s.masker.mask(token.Bytes)
+	}
+	s.dataEndedInCR = token.Kind == Data && bytes.HasSuffix(token.Bytes, []byte{'\r'})
+	s.deliver(token)
+	s.emitEmbedded()
+}
+
+func (s *Scanner) emitEmbedded() {
+	for ; s.masker.unreported > 0; s.masker.unreported-- {
+		s.deliver(Token{Kind: Embedded, Progress: s.job.progress()})
 	}
 }

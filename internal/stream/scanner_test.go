@@ -44,7 +44,7 @@ func newTranscript(opts Options) *transcript {
 		switch t.Kind {
 		case Embedded:
 			r.embedded++
-		case Data, Query:
+		case Data, Query, Request, Trailer:
 			r.text.Write(t.Bytes)
 		case Answered:
 			fmt.Fprintf(&r.text, "«%s»", t.Answer)
@@ -265,7 +265,7 @@ func TestAnAbsurdSizeDoesNotWrapAround(t *testing.T) {
 func TestProgress(t *testing.T) {
 	for in, want := range map[string]Progress{
 		header: Open, header + "PRINT": Open, header + "PRINT\r": Done, header + "B 1\nABORT\n": Done, "! U\n": Open,
-		"^XA^FD": Open, "^XA^XZ": Done, "hello": Text, "hello\n": Text, "hello\n^XA^XZ\n": Done, "hello\n\x1bh": Done,
+		"^XA^FD": Open, "^XA^XZ": Done, "hello": Text, "hello\n": Text, "hello\n^XA^XZ\n": Done, "hello\n\x1bh": Text,
 		"hello\n! U1 SETLP 1\n": Text, "hello\n! U1 getvar \"a\"\n": Done, "! U1 setvar\n": Done, "~HS": Done, "~DGA,1,1,F": Text,
 		"\x1b@": Text, "\x1d(k\x02\x00x": Open, "\x1d(k\x01\x00x": Text, `{}{"a`: Open, "hello\n{}{}": Done,
 		"CG 1 2 0 0 x": Open, "! DF A\n": Open, "! CISDFCRC16\n0\nA\n1\n0\n": Open, "! CISDFCRC16\n0\nA\n1\n0\nx": Done,
@@ -374,9 +374,6 @@ func FuzzScanner(f *testing.F) {
 		}
 		rest := in
 		s := NewScanner(Options{Printer: true}, func(token Token) {
-			if token.Kind == Query && bytes.HasSuffix(token.Bytes, []byte("\r\n")) && !strings.HasPrefix(rest, string(token.Bytes)) {
-				token.Bytes = token.Bytes[:len(token.Bytes)-1]
-			}
 			var ok bool
 			rest, ok = strings.CutPrefix(rest, string(token.Bytes))
 			require.True(t, ok, "a token is not the next part of the input")

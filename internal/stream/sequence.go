@@ -1,9 +1,6 @@
 package stream
 
-import (
-	"bytes"
-	"strings"
-)
+import "bytes"
 
 // sequence is the tracker's state for an escape or control sequence.
 type sequence struct {
@@ -19,7 +16,8 @@ type sequence struct {
 func isIntroducer(c byte) bool { return c == esc || c == gs || c == fs }
 
 func (t *tracker) startSequence(introducer byte) {
-	t.mode, t.afterTildeCommand = readingSequence, false
+	t.mode = readingSequence
+	t.afterTildeCommand = false
 	t.sequence = sequence{length: 1}
 	t.sequence.header[0] = introducer
 }
@@ -28,7 +26,7 @@ func (t *tracker) startSequence(introducer byte) {
 func (t *tracker) readSequence(c byte) int {
 	s := &t.sequence
 	if s.length == 1 {
-		s.candidates = t.forms[s.header[0]][c]
+		s.candidates = formsByStart[s.header[0]][c]
 		if s.candidates == nil {
 			return t.endUnknownSequence(c)
 		}
@@ -73,7 +71,10 @@ func (t *tracker) endUnknownSequence(c byte) int {
 }
 
 // endSequence leaves the job open, because a receipt has no end mark.
-func (t *tracker) endSequence() { t.mode, t.hasOpenText = atStart, true }
+func (t *tracker) endSequence() {
+	t.mode = atStart
+	t.hasOpenText = true
+}
 
 func (s *sequence) add(c byte) {
 	if s.length < len(s.header) {
@@ -82,7 +83,7 @@ func (s *sequence) add(c byte) {
 	s.length++
 }
 
-// mayGiveWay reports whether a line of the gateway's may start in place of the
+// mayGiveWay reports whether a line that starts with "!" may stand in place of the
 // next byte. That is so where the byte could only be a name or a plain
 // parameter: the printer's language may have the same sequence without it. It is
 // not so in the size of a payload, whose first bytes could then complete the line.
@@ -106,18 +107,19 @@ func (t *tracker) startPayloads(f *form) {
 	case f.parts == nil:
 		t.expectSequencePayload(f.size(s.header[len(f.start):s.length]))
 	default:
-		s.multipart, s.partsLeft = f, f.parts(s.header[len(f.start):s.length])
+		s.multipart = f
+		s.partsLeft = f.parts(s.header[len(f.start):s.length])
 		t.nextPart()
 	}
 }
 
-func (t *tracker) skipBarcodeText(b []byte, i int) int {
-	n := bytes.IndexByte(b[i:], 0)
+func (t *tracker) skipBarcodeText(b []byte) int {
+	n := bytes.IndexByte(b, 0)
 	if n < 0 {
 		return len(b)
 	}
 	t.endSequence()
-	return i + n + 1
+	return n + 1
 }
 
 // nextPart goes on after a payload, or before the first of several.
@@ -128,11 +130,13 @@ func (t *tracker) nextPart() {
 		return
 	}
 	s.partsLeft--
-	t.mode, s.length = readingPartHeader, s.multipart.length()
+	t.mode = readingPartHeader
+	s.length = s.multipart.length()
 }
 
 func (t *tracker) readPartHeader(c byte) {
-	s, f := &t.sequence, t.sequence.multipart
+	s := &t.sequence
+	f := s.multipart
 	s.add(c)
 	if s.length == f.length()+f.partHeader {
 		t.expectSequencePayload(f.size(s.header[len(f.start):s.length]))
@@ -147,7 +151,8 @@ func (t *tracker) expectSequencePayload(size int64) {
 	case size == 0:
 		t.nextPart()
 	default:
-		t.mode, t.payloadLeft = skippingSequencePayload, size
+		t.mode = skippingSequencePayload
+		t.payloadLeft = size
 	}
 }
 
@@ -156,11 +161,10 @@ func (f *form) allows(index int, c byte) bool {
 	if index < len(f.start) {
 		return c == f.start[index]
 	}
-	set := f.parameters[index-len(f.start)]
-	return set == anyByte || strings.IndexByte(string(set), c) >= 0
+	return f.parameters[index-len(f.start)].has(c)
 }
 
 // endsWith reports whether c, at an index, is the form's last byte.
 func (f *form) endsWith(index int, c byte) bool {
-	return index+1 == f.length() || f.endsAtNUL && c == 0
+	return index+1 == f.length() || (f.endsAtNUL && c == 0)
 }

@@ -48,7 +48,7 @@ func TestALineAfterAnyEscapeOfOneLetterIsACommand(t *testing.T) {
 func TestALineAfterTextIsReported(t *testing.T) {
 	for before, want := range map[string]int{
 		"hello": 1, "hello ": 1, "hello\t": 1, "hello\x00": 1, "01\x1d10": 1, "!": 1, "! ": 1, "~": 1, "a! U1 ": 1, "\x1b@hello": 1, "{hello": 1,
-		`! U1 setvar "a" "b"`: 1, `! U1 getvar "a"`: 1, "TEXT 4 0 0 0 ": 1, "PRINT": 1, header + "PRINT": 1, "a" + atr: 2,
+		`! U1 setvar "a" "b"`: 1, `! U1 getvar "a"`: 1, "TEXT 4 0 0 0 ": 1, "PRINT": 1, header + "PRINT": 1, "a" + atr: 1,
 		header + "TEXT 4 0 0 0 ": 0, "^XA^FD": 0, "CG 99 1 0 0 x": 0, "\x1dkIzx": 0, "! DF A\nx": 0, `{}{"a":"`: 0,
 	} {
 		for _, size := range []int{1, 1000} {

@@ -2,85 +2,95 @@ package stream
 
 import "bytes"
 
-// Progress is how far a print job has come.
-type Progress uint8
-
-// The later a value, the more harm another client's bytes would do.
-const (
-	// Done is between jobs.
-	Done Progress = iota
-	// Text is in line-print text or other data that has no end mark.
-	Text
-	// Open is inside a label, a stored file or a payload.
-	Open
-)
-
 // mode is what the tracker expects of the next byte.
 type mode uint8
 
 const (
-	atStart                mode = iota // of a line, or another place where a command may start
-	readingTildeParameters             // the parameters of a ZPL command such as ~HS
-	readingText                        // line-print text, in which ZPL or a sequence may begin
-	skippingLine                       // a line in which nothing has a meaning
-	readingWords                       // the words that start a CPCL line
-	readingName                        // the two letters of a ZPL command
-	readingPrefix                      // the character that ^CC, ^CT or ^CD sets
-	readingFormat                      // between ^XA and ^XZ
-	readingField                       // the text of ^FD, ^FV or ^FX
-	readingSizes                       // the parameters of ^GF or ~DY
-	readingFileHead                    // the lines after ! CISDFCRC16
-	skippingPayload                    // a payload of known size
+	atStart      mode = iota // of a line, or another place where a command may start
+	readingText              // line-print text, in which ZPL or a sequence may begin
+	skippingLine             // a CPCL line in which nothing has a meaning
+	readingEmbedded
+	skippingPayload // a payload of known size
+
+	// CPCL
+	readingWords    // the words that start a line
+	readingFileHead // the lines after ! CISDFCRC16
 	readingPCX
-	readingSequence   // an escape or control sequence, up to its payload
-	readingPartHeader // the size of one of a sequence's several payloads
+
+	// ZPL
+	readingName            // the two letters of a command
+	readingPrefix          // the character that ^CC, ^CT or ^CD sets
+	afterTildeName         // straight after a command such as ~JA, outside a format
+	readingTildeParameters // of such a command
+	readingFormat          // between ^XA and ^XZ
+	readingField           // the text of ^FD, ^FV or ^FX
+	readingSizes           // the parameters of ^GF or ~DY
+
+	// Escape and control sequences
+	readingSequence   // up to its payload
+	readingPartHeader // the size of one of several payloads
 	skippingSequencePayload
 	skippingBarcodeText
+
+	// Zebra's JSON
 	readingJSON
-	readingEmbedded // what may be the words "! U1 S-CARD" in the middle of text
+	afterJSONPrefix
+	readingBoundary // the first line of an upload
+	readingUpload
+)
+
+// event is something in the print data that the scanner must tell of.
+type event uint8
+
+const (
+	noEvent            event = iota
+	cardWordsInText          // "! U1 S-CARD" has come in the middle of a line
+	answeringFormatEnd       // the ^XZ of a format that holds ^HV or the like
 )
 
 // maxSize is where sizes saturate. They are only ever counted down.
 const maxSize = 1 << 62
 
-// tracker follows print data far enough to know where an S-CARD line would be
-// only data, and where a job ends.
+// tracker follows print data far enough to know where an S-CARD line or a
+// question would be only data, and where a job ends.
 type tracker struct {
-	roles *[1 << 16]role
-	forms *formIndex
+	mode         mode
+	event        event // scan stops after one, and its caller clears it
+	awaitsJobEnd bool  // scan also stops where the job in progress has ended
+	hasOpenText  bool  // line-print text has come since the last job's end
+	payloadLeft  int64 // bytes still to come, or the size so far while a header is read
 
-	awaitsJobEnd bool // scan also stops where the job in progress has ended
-
-	mode        mode
-	hasOpenText bool  // line-print text has come since the last job's end
-	payloadLeft int64 // bytes still to come, or the size so far while a header is read
 	cpcl
 	zpl
 	file     fileHead
 	pcx      pcxImage
 	sequence sequence
 	json     jsonObject
+	upload   upload
 	embedded embeddedWords
 }
 
-func newTracker() tracker {
-	return tracker{roles: pairRoles(), forms: formsByStart(), zpl: zpl{caret: '^', tilde: '~', comma: ','}}
-}
+func newTracker() tracker { return tracker{zpl: zpl{caret: '^', tilde: '~', comma: ','}} }
 
 func (t *tracker) progress() Progress {
-	switch {
-	case t.inCPCL() || t.awaitsEndMark() || t.inCountedData():
+	if t.inCPCL() || t.awaitsEndMark() || t.inPayload() {
 		return Open
-	case t.hasOpenText || t.mode != atStart && t.mode != readingTildeParameters:
+	}
+	if t.hasOpenText {
 		return Text
 	}
-	return Done
+	switch t.mode {
+	case atStart, afterTildeName, readingTildeParameters, afterJSONPrefix:
+		return Done
+	}
+	return Text
 }
 
-// inCountedData reports whether a payload or its header is being read.
-func (t *tracker) inCountedData() bool {
+// inPayload reports whether raw bytes, or the header before them, are being read.
+func (t *tracker) inPayload() bool {
 	switch t.mode {
-	case readingSizes, readingFileHead, skippingPayload, readingPCX, readingPartHeader, skippingSequencePayload:
+	case readingSizes, readingFileHead, skippingPayload, readingPCX, readingPartHeader, skippingSequencePayload,
+		readingBoundary, readingUpload:
 		return true
 	}
 	return false
@@ -88,73 +98,55 @@ func (t *tracker) inCountedData() bool {
 
 // inTextBlock reports whether whole lines are data until an end word comes.
 func (t *tracker) inTextBlock() bool {
-	return t.inStoredFile || t.inStoredFormat || t.block != noBlock
+	return t.session == storedFile || t.format == storedFormat || t.block != noBlock
 }
 
-// awaitsEndMark reports whether a line of the gateway's may be taken for data
-// until an end word or an end mark comes.
+// awaitsEndMark reports whether an S-CARD line may be taken for data until an
+// end word or an end mark comes.
 func (t *tracker) awaitsEndMark() bool {
-	return t.inTextBlock() || t.inFormat || t.mode == readingJSON || t.mode == skippingBarcodeText
+	return t.inTextBlock() || t.inFormat() || t.mode == readingJSON || t.mode == skippingBarcodeText
 }
 
-// scan follows b to its end, or to the first place from index from on where a
-// line of the gateway's may start. It returns that index.
+// scan follows b, and returns how far it has come. From the index from on, it
+// stops after an event, and wherever an S-CARD line or a question may start.
 func (t *tracker) scan(b []byte, from int) int {
 	for i := 0; i < len(b); {
-		switch t.mode {
-		case atStart:
-			if i >= from && (t.mayBeOurs(b[i:]) || t.isAtAwaitedEnd(b[i])) {
-				return i
-			}
-			if b[i] == bom[0] && i < from && bytes.HasPrefix(b[i:from], []byte(bom)) {
-				i += len(bom)
-			} else {
-				i += t.startLine(b, i)
-			}
-		case readingTildeParameters:
-			i = t.readTildeParameters(b, i)
-		case readingText:
-			i = t.readText(b, i)
-		case skippingLine:
-			i = t.skipLine(b, i)
-		case readingWords:
-			i = t.readWord(b, i)
-		case readingName:
-			i += t.readName(b[i])
-		case readingPrefix:
-			t.setPrefix(b[i])
-			i++
-		case readingFormat, readingField:
-			i = t.readFormat(b, i)
-		case readingSizes:
-			i += t.readSizes(b[i])
-		case readingFileHead:
-			i += t.readFileHead(b[i])
-		case skippingPayload:
-			i += t.countPayload(b[i:])
-			t.expectPayload(t.payloadLeft)
-		case readingPCX:
-			i = t.readPCX(b, i)
-		case readingSequence:
-			if b[i] == '!' && i >= from && t.sequence.mayGiveWay() {
-				return i
-			}
-			i += t.readSequence(b[i])
-		case readingPartHeader:
-			t.readPartHeader(b[i])
-			i++
-		case skippingSequencePayload:
-			i += t.countPayload(b[i:])
-			t.expectSequencePayload(t.payloadLeft)
-		case skippingBarcodeText:
-			i = t.skipBarcodeText(b, i)
-		case readingJSON:
-			i = t.readJSON(b, i)
-		case readingEmbedded:
-			i += t.readEmbedded(b[i])
+		if i >= from && t.stopsBefore(b[i]) {
+			return i
 		}
+		if t.mode == atStart && i < from && bytes.HasPrefix(b[i:from], []byte(bom)) {
+			i += len(bom) // it prints nothing, so the line is still at its start
+			continue
+		}
+		i += t.step(b[i:])
 	}
 	return len(b)
+}
+
+func (t *tracker) stopsBefore(c byte) bool {
+	if t.event != noEvent {
+		return true
+	}
+	switch t.mode {
+	case atStart:
+		return t.isAtAwaitedEnd(c) || (t.mayOpen(c) && !t.inTextBlock())
+	case readingText:
+		return t.isPrefix(c)
+	case readingFormat:
+		return t.isTilde(c) && !t.inTextBlock()
+	case readingSequence:
+		return c == '!' && t.sequence.mayGiveWay()
+	}
+	return false
+}
+
+// mayOpen reports whether an S-CARD line or a question may start with c.
+func (t *tracker) mayOpen(c byte) bool {
+	switch c {
+	case '!', '{', '@', ' ', '\t', bom[0], esc, gs:
+		return true
+	}
+	return t.isTilde(c) || (t.isCaret(c) && !t.inFormat())
 }
 
 // isAtAwaitedEnd reports whether scan stops before next, which is no part of the last job.
@@ -162,14 +154,76 @@ func (t *tracker) isAtAwaitedEnd(next byte) bool {
 	return t.awaitsJobEnd && t.progress() == Done && !isLineEnd(next)
 }
 
+// step returns how many bytes it took. If that is none, the mode has changed.
+func (t *tracker) step(b []byte) int {
+	switch t.mode {
+	case atStart:
+		return t.startLine(b[0])
+	case readingText:
+		return t.readText(b)
+	case skippingLine:
+		return t.skipLine(b)
+	case readingEmbedded:
+		return t.readEmbedded(b[0])
+	case skippingPayload:
+		n := t.countPayload(b)
+		t.expectPayload(t.payloadLeft)
+		return n
+	case readingWords:
+		return t.readWord(b)
+	case readingFileHead:
+		return t.readFileHead(b[0])
+	case readingPCX:
+		return t.readPCX(b)
+	case readingName:
+		return t.readName(b)
+	case readingPrefix:
+		t.setPrefix(b[0])
+		return 1
+	case afterTildeName, readingTildeParameters:
+		return t.readTildeParameter(b[0])
+	case readingFormat:
+		return t.readFormat(b)
+	case readingField:
+		return t.readField(b)
+	case readingSizes:
+		return t.readSizes(b[0])
+	case readingSequence:
+		return t.readSequence(b[0])
+	case readingPartHeader:
+		t.readPartHeader(b[0])
+		return 1
+	case skippingSequencePayload:
+		n := t.countPayload(b)
+		t.expectSequencePayload(t.payloadLeft)
+		return n
+	case skippingBarcodeText:
+		return t.skipBarcodeText(b)
+	case readingJSON:
+		return t.readJSON(b)
+	case afterJSONPrefix:
+		t.followJSONPrefix(b[0])
+		return 0
+	case readingBoundary:
+		return t.readBoundary(b[0])
+	default:
+		return t.readUpload(b)
+	}
+}
+
 // endTextBlock gives up on text that waits for an end word or an end mark. The
 // label or format around it stays open.
 func (t *tracker) endTextBlock() {
-	if !t.awaitsEndMark() || t.inCountedData() {
+	if !t.awaitsEndMark() || t.inPayload() {
 		return
 	}
-	t.inLabel = t.inLabel && !t.inStoredFile // a stored file's header opens no label
-	t.inStoredFile, t.inStoredFormat, t.block = false, false, noBlock
+	if t.session == storedFile {
+		t.session = noSession
+	}
+	if t.format == storedFormat {
+		t.format = plainFormat
+	}
+	t.block = noBlock
 	if !t.mayBeBeforePayload() {
 		t.mode = atStart
 	}
@@ -177,54 +231,49 @@ func (t *tracker) endTextBlock() {
 
 // mayBeBeforePayload reports whether a command that may have a payload is half read.
 func (t *tracker) mayBeBeforePayload() bool {
-	return t.mode == readingName || t.mode == readingWords && (t.want == wantGraphics || t.want == wantPosition)
+	if t.mode == readingWords {
+		return t.want == wantGraphics || t.want == wantPosition
+	}
+	return t.mode == readingName
 }
 
-// passLine notes that a line of the gateway's stood where scan stopped.
+// passLine notes that an S-CARD line or a question stood where scan stopped.
 func (t *tracker) passLine() {
 	if t.mode == readingSequence {
 		t.endSequence()
 	}
+	t.startOver()
+}
+
+// startOver notes a place where a command may start.
+func (t *tracker) startOver() {
+	t.mode = atStart
 	t.afterTildeCommand = false
 }
 
-// mayBeOurs reports whether a line of the gateway's may start with b.
-func (t *tracker) mayBeOurs(b []byte) bool {
-	var mayStart bool
-	switch b[0] {
-	case esc:
-		mayStart = len(b) == 1 || b[1] == 'h'
-	case '!':
-		mayStart = !isLabelHeader(b)
-	case '{', bom[0], ' ', '\t':
-		mayStart = true
-	}
-	return mayStart && !t.inTextBlock()
+// endJob notes an end mark.
+func (t *tracker) endJob() {
+	t.startOver()
+	t.hasOpenText = false
 }
 
-func isLabelHeader(b []byte) bool { return len(b) > 3 && string(b[:4]) == "! 0 " }
-
 // startLine looks at the first byte of a line, and returns 1 if it took it.
-func (t *tracker) startLine(b []byte, i int) int {
-	switch c := b[i]; {
-	case isLineEnd(c) || isBlank(c):
-		t.afterTildeCommand = false
-	case t.isPrefix(c) && !t.inStoredFile && t.block == noBlock:
+func (t *tracker) startLine(c byte) int {
+	switch {
+	case isSpace(c):
+		t.startOver()
+	case t.isPrefix(c) && t.session != storedFile && t.block == noBlock:
 		t.startName(c, true)
 	case isIntroducer(c) && !t.inTextBlock():
 		t.startSequence(c)
 	case c < ' ' && c != esc: // it prints nothing, so the line is still at its start
-		t.afterTildeCommand = false
-	case c == '{' && !t.inCPCL() && !t.inFormat:
-		t.mode, t.json = readingJSON, jsonObject{}
+		t.startOver()
+	case c == '{' && !t.inCPCL() && !t.inFormat():
+		t.startJSON()
 		return 0
-	case c == '!' && t.block == noBlock && !t.inStoredFormat:
-		if isLabelHeader(b[i:]) { // a short cut for the usual form
-			t.startLabel()
-		} else {
-			t.startWords(wantBlank)
-		}
-	case !t.inFormat && !t.afterTildeCommand && t.mayBeKeyword(b, i):
+	case c == '!' && t.block == noBlock && t.format != storedFormat:
+		t.startWords(wantBlank)
+	case isLetter(c) && !t.inFormat() && !t.afterTildeCommand:
 		t.startWords(wantKeyword)
 		return 0
 	default:
@@ -238,56 +287,64 @@ func (t *tracker) continueLine() {
 	switch {
 	case t.inCPCL():
 		t.mode = skippingLine
-	case t.inFormat:
+	case t.inFormat():
 		t.mode = readingFormat
 	case t.afterTildeCommand:
 		t.mode = readingTildeParameters
 	default:
-		t.mode, t.hasOpenText = readingText, true
+		t.mode = readingText
+		t.hasOpenText = true
 	}
 }
 
-// readText passes over line-print text, and any ordinary lines after it.
-func (t *tracker) readText(b []byte, i int) int {
-	i = t.skip(b, i, stopInText)
-	for b[i] == esc && t.isEscapeWithinText(b[i:]) {
-		i = t.skip(b, i+2, stopInText)
+// breaksText marks the bytes that may matter in line-print text, with any ZPL prefixes.
+var breaksText = [256]bool{
+	'\r': true, '\n': true, '\a': true, '\b': true, '\f': true, cancel: true,
+	esc: true, gs: true, fs: true, sdkCaret: true, sdkTilde: true, '!': true,
+}
+
+// readText passes over plain text, or takes the one byte that ends it.
+func (t *tracker) readText(b []byte) int {
+	n := 0
+	for n < len(b) && !breaksText[b[n]] && b[n] != t.caret && b[n] != t.tilde {
+		n++
 	}
-	switch {
-	case isLineEnd(b[i]) || endsText(b[i]):
-		t.mode, t.afterTildeCommand = atStart, false
-	case isIntroducer(b[i]):
+	switch c := b[0]; {
+	case n > 0:
+		return n
+	case isIntroducer(c):
 		t.mode = atStart
-		return i
-	case t.isPrefix(b[i]):
-		t.startName(b[i], false)
-	case b[i] == '!':
+		return 0
+	case t.isPrefix(c):
+		t.startName(c, false)
+	case c == '!':
 		t.startEmbedded()
-		return i
+	default: // a line end, or a control that a printer acts on at once
+		t.startOver()
 	}
-	return i + 1
+	return 1
 }
 
-// skipLine passes over the rest of a line, and in a label any ordinary lines after it.
-func (t *tracker) skipLine(b []byte, i int) int {
-	if t.inCPCL() {
-		i = t.skip(b, i, stopInLabel)
-	} else {
-		i = t.skip(b, i, stopInLine)
-		if b[i] == '!' {
+// skipLine passes over the rest of a CPCL line.
+func (t *tracker) skipLine(b []byte) int {
+	for i, c := range b {
+		switch {
+		case c > '!':
+		case isLineEnd(c):
+			t.startOver()
+			return i + 1
+		case c == '!' && !t.inCPCL():
 			t.startEmbedded()
-			return i
+			return i + 1
 		}
 	}
-	if isLineEnd(b[i]) {
-		t.mode, t.afterTildeCommand = atStart, false
-	}
-	return i + 1
+	return len(b)
 }
 
 // expectPayload expects size raw bytes. A command may come straight after them.
 func (t *tracker) expectPayload(size int64) {
-	t.mode, t.payloadLeft = skippingPayload, size
+	t.mode = skippingPayload
+	t.payloadLeft = size
 	if size == 0 {
 		t.endJob()
 	}
@@ -299,9 +356,6 @@ func (t *tracker) countPayload(b []byte) int {
 	t.payloadLeft -= n
 	return int(n)
 }
-
-// endJob notes an end mark, after which anything may start.
-func (t *tracker) endJob() { t.mode, t.hasOpenText, t.afterTildeCommand = atStart, false, false }
 
 // appendDigit appends a digit to a size, which saturates at maxSize.
 func appendDigit(size int64, base, digit byte) int64 {

@@ -12,66 +12,71 @@ const (
 	unknownValue = "?"
 )
 
-// getvarToken returns the token for a getvar line with its line end.
-func (o Options) getvarToken(line []byte) Token {
-	_, variable, _ := bytes.Cut(bytes.ToLower(line), []byte("getvar"))
+// answerGetvar gives a getvar line the gateway's own answer.
+func (o Options) answerGetvar(token Token) Token {
+	_, variable, _ := bytes.Cut(bytes.ToLower(token.Bytes), []byte("getvar"))
 	if o.ApplName != "" && string(bytes.TrimSpace(variable)) == `"`+nameVariable+`"` {
 		return Token{Kind: Answered, Answer: []byte(`"` + o.ApplName + `"`)}
 	}
-	return o.queryToken(line, []byte(`"`+unknownValue+`"`))
+	token.Answer = []byte(`"` + unknownValue + `"`)
+	if !o.Printer {
+		return Token{Kind: Answered, Answer: token.Answer}
+	}
+	return token
 }
 
-// jsonToken returns the token for a whole JSON command. A printer does not
+// answerJSON gives a JSON command the gateway's own answer. A printer does not
 // answer one that is not valid, so that is Data.
-func (o Options) jsonToken(command []byte) Token {
-	_, object, _ := bytes.Cut(command, []byte(jsonPrefix))
-	keys, ok := keysOf(object)
+func (o Options) answerJSON(token Token) Token {
+	_, object, _ := bytes.Cut(token.Bytes, []byte(jsonPrefix))
+	members, ok := membersOf(object)
 	if !ok {
-		return Token{Kind: Data, Bytes: command}
+		return Token{Kind: Data, Bytes: token.Bytes}
 	}
-	members := make([]string, len(keys))
-	needsPrinter := len(keys) == 0
-	for i, key := range keys {
-		if o.ApplName != "" && strings.EqualFold(key, nameVariable) {
-			members[i] = jsonString(key) + ":" + jsonString(o.ApplName)
+	answers := make([]string, len(members))
+	asksOnlyName := len(members) > 0
+	for i, m := range members {
+		if string(m.value) != "null" {
+			token.Kind = Request
+		}
+		if o.ApplName != "" && strings.EqualFold(m.key, nameVariable) {
+			answers[i] = jsonString(m.key) + ":" + jsonString(o.ApplName)
 		} else {
-			members[i] = jsonString(key) + ":null"
-			needsPrinter = true
+			answers[i] = jsonString(m.key) + ":null"
+			asksOnlyName = false
 		}
 	}
-	answer := []byte("{" + strings.Join(members, ",") + "}")
-	if !needsPrinter {
-		return Token{Kind: Answered, Answer: answer}
+	token.Answer = []byte("{" + strings.Join(answers, ",") + "}")
+	if !o.Printer || (asksOnlyName && token.Kind == Query) {
+		return Token{Kind: Answered, Answer: token.Answer}
 	}
-	token := o.queryToken(command, answer)
-	if token.Kind == Query && o.ApplName != "" {
+	if o.ApplName != "" {
 		// Not only if the name is among the keys: "appl" asks for its whole branch.
 		token.Rewrite = (&nameRewriter{name: jsonString(o.ApplName)}).rewrite
 	}
 	return token
 }
 
-func (o Options) queryToken(query, answer []byte) Token {
-	if !o.Printer {
-		return Token{Kind: Answered, Answer: answer}
-	}
-	return Token{Kind: Query, Bytes: query, Answer: answer}
+type member struct {
+	key   string
+	value json.RawMessage
 }
 
-// keysOf returns the keys of a JSON object in their order.
-func keysOf(object []byte) (keys []string, ok bool) {
+// membersOf returns the members of a JSON object in their order.
+func membersOf(object []byte) (members []member, ok bool) {
 	if !json.Valid(object) {
 		return nil, false
 	}
 	decoder := json.NewDecoder(bytes.NewReader(object))
 	_, err := decoder.Token() // the opening brace
 	for err == nil && decoder.More() {
-		token, _ := decoder.Token() // an error shows again in Decode
-		key, _ := token.(string)
-		keys = append(keys, key)
-		err = decoder.Decode(new(json.RawMessage))
+		var m member
+		key, _ := decoder.Token() // an error shows again in Decode
+		m.key, _ = key.(string)
+		err = decoder.Decode(&m.value)
+		members = append(members, m)
 	}
-	return keys, err == nil
+	return members, err == nil
 }
 
 func jsonString(s string) string {
@@ -102,7 +107,7 @@ func (r *nameRewriter) rewrite(reply []byte) []byte {
 			r.matched++
 		case c == '"':
 			r.matched = 1
-		case !isBlank(c) && !isLineEnd(c):
+		case !isSpace(c):
 			r.matched = 0
 		}
 		if r.matched == len(nameMember) {

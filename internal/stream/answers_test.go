@@ -14,7 +14,7 @@ import (
 // queries returns the Query and Answered tokens of a stream that comes in pieces of a size.
 func queries(opts Options, in string, size int) (tokens []Token) {
 	s := NewScanner(opts, func(t Token) {
-		if t.Kind == Query || t.Kind == Answered {
+		if t.Kind == Query || t.Kind == Request || t.Kind == Answered {
 			t.Bytes = bytes.Clone(t.Bytes)
 			tokens = append(tokens, t)
 		}
@@ -31,9 +31,8 @@ func TestQueries(t *testing.T) {
 		opts                   Options
 		in, forPrinter, answer string
 	}{
-		{withPrinter, getvar + "\r\n", getvar + "\r\n", `"?"`},
 		{withPrinter, getvar + "\n", getvar + "\n", `"?"`},
-		{withPrinter, getvar + "\r", getvar + "\r\n", `"?"`},
+		{withPrinter, getvar + "\r", getvar + "\r", `"?"`},
 		{withPrinter, `! U1 getvar "appl.name"` + "\r", "", `"CGW"`},
 		{Options{ApplName: "CGW"}, getvar + "\r\n", "", `"?"`},
 		{withPrinter, status, status, `{"device.host_status":null}`},
@@ -47,7 +46,7 @@ func TestQueries(t *testing.T) {
 		for _, size := range []int{1, 1000} {
 			tokens := queries(tt.opts, tt.in, size)
 			require.Len(t, tokens, 1, tt.in)
-			assert.Equal(t, tt.forPrinter != "", tokens[0].Kind == Query, tt.in)
+			assert.Equal(t, tt.forPrinter != "", tokens[0].Kind != Answered, tt.in)
 			assert.Equal(t, tt.forPrinter, string(tokens[0].Bytes))
 			assert.Equal(t, tt.answer, string(tokens[0].Answer))
 		}
@@ -55,7 +54,7 @@ func TestQueries(t *testing.T) {
 }
 
 func TestWhatIsNoWholeQueryIsData(t *testing.T) {
-	long := strings.Repeat("a", maxQuery)
+	long := strings.Repeat("a", maxHeld)
 	for _, in := range []string{`{"a":null}`, `{}{"a"}`, `{}{"a":null]`, `{}{"` + long + `":null}`, `! U1 getvar "` + long + "\"\r\n"} {
 		assert.Empty(t, queries(withPrinter, in, 1), "%.20s", in)
 		assert.Equal(t, in+ran, scanCut(withPrinter, in+atrEnd, 7).text.String())
