@@ -102,15 +102,16 @@ func (s *Server) load() (changed bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	config := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
+	// A client that only sends would leave a TLS 1.3 ticket unread, which turns its close
+	// into a reset. With a ticket, a client could also outlast the withdrawal of its authority.
+	config := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12, SessionTicketsDisabled: true}
 	expiry := expiryOf(pair.Leaf, files.cert)
 	if s.clientCAPath != "" {
 		config.ClientCAs, err = files.clientCA.Authorities()
 		if err != nil {
 			return false, fmt.Errorf("reading the client CA: %w", err)
 		}
-		// Without tickets, no client outlasts the withdrawal of its authority.
-		config.ClientAuth, config.SessionTicketsDisabled = tls.RequireAndVerifyClientCert, true
+		config.ClientAuth = tls.RequireAndVerifyClientCert
 		if last := files.clientCA.longestValid(); last.NotAfter.Before(expiry.At) {
 			expiry = expiryOf(last, files.clientCA)
 		}
