@@ -65,6 +65,8 @@ type Reader struct {
 	connections, queued, expiry         prometheus.Gauge
 	forwarded, dropped, printerFailures prometheus.Counter
 	lostJobs, linesAsText               prometheus.Counter
+	spooled                             prometheus.Gauge
+	spoolFailures                       prometheus.Counter
 }
 
 type operation struct {
@@ -95,9 +97,11 @@ func (r *Registry) Reader(name string, state func() (readerUp, cardPresent bool)
 		expiry: with.NewGauge(prometheus.GaugeOpts{
 			Name: "scard_tls_certificate_expiry_timestamp_seconds", Help: "When the TLS certificate or the client CA expires; 0 without TLS.",
 		}),
-		queued:      with.NewGauge(prometheus.GaugeOpts{Name: "scard_printer_queued_bytes", Help: "Bytes that wait for the printer."}),
-		lostJobs:    counter("scard_printer_lost_jobs_total", "Print jobs that may not have reached the printer, and are not tried again.").WithLabelValues(),
-		linesAsText: counter("scard_lines_taken_as_text_total", "S-CARD lines that followed other text on their line, and so did not run.").WithLabelValues(),
+		queued:        with.NewGauge(prometheus.GaugeOpts{Name: "scard_printer_queued_bytes", Help: "Bytes that wait for the printer."}),
+		lostJobs:      counter("scard_printer_lost_jobs_total", "Print jobs that may not have reached the printer, and are not tried again.").WithLabelValues(),
+		linesAsText:   counter("scard_lines_taken_as_text_total", "S-CARD lines that stood inside print data, and so did not run.").WithLabelValues(),
+		spooled:       with.NewGauge(prometheus.GaugeOpts{Name: "scard_printer_spooled_bytes", Help: "Queued bytes that are safe on disk."}),
+		spoolFailures: counter("scard_spool_failures_total", "Times that a print job's file could not be written or removed.").WithLabelValues(),
 	}
 	for _, code := range scard.Codes() {
 		m.errors.WithLabelValues(code.String())
@@ -162,6 +166,12 @@ func (m *Reader) PrinterFailed() { m.printerFailures.Inc() }
 
 // Queued adds to the bytes that wait for the printer, or takes from them.
 func (m *Reader) Queued(bytes int) { m.queued.Add(float64(bytes)) }
+
+// Spooled adds to the queued bytes that are safe on disk, or takes from them.
+func (m *Reader) Spooled(bytes int) { m.spooled.Add(float64(bytes)) }
+
+// SpoolFailed counts a failure of the spool's disk.
+func (m *Reader) SpoolFailed() { m.spoolFailures.Inc() }
 
 // JobsLost counts print jobs that were given up.
 func (m *Reader) JobsLost(jobs int) { m.lostJobs.Add(float64(jobs)) }

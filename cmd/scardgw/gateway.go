@@ -16,8 +16,8 @@ import (
 	"scardgw/internal/oserr"
 	"scardgw/internal/pemfile"
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/spool"
 	"scardgw/internal/reader"
-	"scardgw/internal/serialport"
 	"scardgw/internal/server"
 	"scardgw/internal/status"
 	"scardgw/metrics"
@@ -59,6 +59,8 @@ type gateway struct {
 	listeners map[string][]net.Listener // by reader name
 	discovery *net.UDPConn              // nil if it is off
 	printers  map[config.Printer]*printer.Printer
+	spool     *spool.Spool     // nil if it is off
+	servers   []*server.Server // in the order of cfg.Readers
 	engines   []*engine.Engine
 	pages     []*status.Reader
 }
@@ -83,12 +85,19 @@ func runGateway(ctx context.Context, cfg config.Config, plans []readerPlan, log 
 	if err != nil {
 		return err
 	}
+	spooled, err := g.openSpool()
+	if err != nil {
+		return err
+	}
 	if cfg.LogCardData {
 		log.Warn("--log-card-data is on: traces hold card data")
 	}
 	var tasks []task
 	for _, plan := range plans {
 		tasks = append(tasks, g.addReader(plan)...)
+	}
+	for _, job := range spooled {
+		g.restore(job)
 	}
 	if metricsListener != nil {
 		log.Info("serving metrics and the status page", "url", "http://"+metricsListener.Addr().String()+"/")
@@ -147,7 +156,8 @@ func (g *gateway) addReader(plan readerPlan) []task {
 		RequireATR:    plan.RequireATR,
 	})
 	page := status.NewReader(plan.Name, e.State)
-	g.engines, g.pages = append(g.engines, e), append(g.pages, page)
+	g.engines = append(g.engines, e)
+	g.pages = append(g.pages, page)
 	for _, l := range g.listeners[plan.Name] {
 		log.Info("listening for S-CARD lines", "addr", l.Addr().String(), "tls", plan.tls != nil)
 	}
@@ -155,13 +165,17 @@ func (g *gateway) addReader(plan readerPlan) []task {
 		state := e.State()
 		return state.ReaderUp, state.CardPresent
 	})
+	if g.cfg.SpoolDir != "" && g.spool == nil {
+		counters.SpoolFailed()
+	}
 	s := server.New(server.Config{
 		Engine: e, Listeners: g.listeners[plan.Name], TLS: plan.tls.Config(log), Allow: plan.Allow,
-		Serial:  server.SerialPort(plan.Serial),
+		Serial:  server.SerialPort{Device: plan.Serial.Device, Mode: plan.Serial.Mode},
 		Printer: g.printer(plan.Printer), PrinterRetry: plan.PrinterRetry, ApplName: plan.ApplName,
 		Limit: g.limit, Observe: page.Record, Logger: log,
-		Metrics: counters,
+		Spool: g.spool, Name: plan.Name, Metrics: counters,
 	})
+	g.servers = append(g.servers, s)
 	page.Printing = s.PrintState
 	if plan.tls == nil {
 		return []task{s.Serve}
@@ -171,20 +185,6 @@ func (g *gateway) addReader(plan readerPlan) []task {
 		plan.tls.Watch(ctx, log, counters.CertificateExpires)
 		return nil
 	}}
-}
-
-var flows = map[config.Flow]serialport.Flow{config.FlowXonXoff: serialport.FlowXonXoff, config.FlowRTSCTS: serialport.FlowRTSCTS}
-
-// printer returns one printer for all the readers that name it, or nil for none.
-func (g *gateway) printer(cfg config.Printer) *printer.Printer {
-	switch {
-	case g.printers[cfg] != nil:
-	case cfg.Address != "":
-		g.printers[cfg] = printer.TCP(string(cfg.Address))
-	case cfg.Serial.Device != "":
-		g.printers[cfg] = printer.Serial(cfg.Serial.Device, cfg.Serial.Mode, flows[cfg.Flow])
-	}
-	return g.printers[cfg]
 }
 
 // close runs when no command is in progress, so no slot keeps another from
@@ -210,6 +210,9 @@ func (g *gateway) close() {
 		closing.Go(p.Close)
 	}
 	closing.Wait()
+	if g.spool != nil {
+		g.spool.Close()
+	}
 	if len(g.engines) > 0 {
 		g.log.Info("stopped")
 	}

@@ -2,71 +2,169 @@ package printer
 
 import (
 	"errors"
+	"fmt"
+	"io"
 	"net"
-	"os"
+	"slices"
 	"time"
+
+	"scardgw/internal/printer/link"
+	"scardgw/internal/stream"
 )
 
-// writeSlice is how long one write waits for a slow printer.
-const writeSlice = 250 * time.Millisecond
+var errHungUp = errors.New("it closed the connection")
 
-// connection is the way to the printer for one turn.
-type connection interface {
-	// read waits for replies. It returns io.EOF once the printer has hung up.
-	read(b []byte) (int, error)
-	// write returns how much the printer took. If the printer is slow, that is
-	// less than b, and no error.
-	write(b []byte) (int, error)
-	// endInput tells the printer that nothing follows.
-	endInput() error
-	// unsent returns how many written bytes have not reached the printer.
-	unsent() (int, error)
-	// close ends any read or write. After a failure it drops what is unsent.
-	close(failed bool)
+// connection is an open link. It decides whose the printer's bytes are.
+// It is guarded by Printer.mu.
+type connection struct {
+	printer *Printer
+	link    link.Conn
+	link.Traits
+	ended  error  // why nothing more can be read
+	closed signal // nil until close, and closed once the link is
+
+	written    int64
+	jobEnd     int64 // where the last print data ends in that
+	lastActive time.Time
+	retiredAt  time.Time // when its last turn ended, unless it is a wire
+	// lastJob has arrived, but may not have been read unless it ends before readUpTo.
+	lastJob   *entry
+	lastJobAt time.Time
+	readUpTo  int64
+	// expectsHangUp says that this printer closes a connection when it has no more to say.
+	expectsHangUp bool
+
+	owner *Sender // whose turn it is, or was last
+	// sentText says that the owner has sent data of no known language, which may be
+	// answered at any time.
+	sentText bool
+	// isLate says that the queue held the owner's last bytes back for longer than a
+	// client waits, so that a reply would pass for that to something else.
+	isLate    bool
+	lastReply time.Time // that answered no question
+
+	asked  []*question // that may still be answered, oldest first
+	answer answer
+	timer  timer
 }
 
-func ignoreTimeout(n int, err error) (int, error) {
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		err = nil
+// answer is the one that is coming, or else the last.
+type answer struct {
+	to    *question
+	shape stream.Shape // nil if only a silence ends it
+	heard time.Time    // zero once it is over
+}
+
+func (p *Printer) newConnection(conn link.Conn) *connection {
+	c := &connection{printer: p, link: conn, Traits: conn.Traits(), lastActive: time.Now()}
+	c.expectsHangUp = !c.IsWire && !p.neverHangsUp
+	c.timer = p.newTimer(c.review)
+	p.goroutines.Go(c.read)
+	return c
+}
+
+func (c *connection) isOpen() bool { return c != nil && c.ended == nil }
+
+// close does not wait, since a device can take a second over it.
+func (c *connection) close() {
+	if c == nil || c.closed != nil {
+		return
 	}
-	return n, err
+	c.end(net.ErrClosed)
+	c.timer.Stop()
+	c.closed = newSignal()
+	c.printer.goroutines.Go(func() {
+		c.link.Close()
+		close(c.closed)
+	})
 }
 
-type netConnection struct {
-	conn       net.Conn
-	hasSentFIN bool
-}
-
-func (c *netConnection) read(b []byte) (int, error) { return c.conn.Read(b) }
-
-func (c *netConnection) write(b []byte) (int, error) {
-	if err := c.conn.SetWriteDeadline(time.Now().Add(writeSlice)); err != nil {
-		return 0, err
+func (c *connection) read() {
+	p := c.printer
+	buf := make([]byte, 4<<10)
+	for {
+		n, err := c.link.Read(buf)
+		p.mu.Lock()
+		for _, client := range c.hear(buf[:n]) {
+			p.unlocked(client.Flush)
+		}
+		if err != nil {
+			c.noteEnd(err)
+			p.mu.Unlock()
+			return
+		}
+		p.mu.Unlock()
 	}
-	return ignoreTimeout(c.conn.Write(b))
 }
 
-func (c *netConnection) endInput() error {
-	tcp, ok := c.conn.(interface{ CloseWrite() error })
-	if !ok {
-		return nil
+// noteEnd follows a failed read. A turn that is using the connection decides what is lost.
+func (c *connection) noteEnd(cause error) {
+	p := c.printer
+	if !c.isOpen() {
+		return
 	}
-	err := tcp.CloseWrite()
-	c.hasSentFIN = err == nil
-	return err
+	if errors.Is(cause, io.EOF) {
+		cause = errHungUp
+		p.neverHangsUp = false
+	}
+	c.end(cause)
+	if p.turn == nil || p.turn.conn != c {
+		c.countUnreadJob(cause)
+		c.close()
+	}
 }
 
-func (c *netConnection) unsent() (int, error) {
-	n, err := unacknowledged(c.conn)
-	if c.hasSentFIN {
-		n = max(0, n-1) // the FIN counts as a byte
+// end gives up on the answers that are owed.
+func (c *connection) end(cause error) {
+	if !c.isOpen() {
+		return
 	}
-	return n, err
+	c.ended = cause
+	c.endUnfinishedAnswer()
+	c.giveUpQuestions()
+	if c.owner != nil {
+		c.owner.wake.raise()
+	}
+	c.printer.wake.raise()
 }
 
-func (c *netConnection) close(failed bool) {
-	if tcp, ok := c.conn.(interface{ SetLinger(int) error }); ok && failed {
-		_ = tcp.SetLinger(0)
+// countUnreadJob is for a connection that has failed just after a job arrived. A
+// printer resets one when it throws input away.
+func (c *connection) countUnreadJob(cause error) {
+	job := c.lastJob
+	if job == nil || job.end <= c.readUpTo || errors.Is(cause, errHungUp) || time.Since(c.lastJobAt) >= longSilence {
+		return
 	}
-	_ = c.conn.Close()
+	job.sender.intake.cfg.Metrics.PrinterFailed()
+	job.sender.countLost(fmt.Errorf("the job arrived, but may not have been read: %w", cause))
+}
+
+// review ends an answer that has paused, and a retired connection that is silent.
+func (c *connection) review() {
+	var a alarm
+	gap := answerGap
+	if c.answer.shape != nil {
+		gap = unfinishedAnswerGap
+	}
+	if c.isAnswering() && a.hasPassed(gap, c.answer.heard) {
+		c.endUnfinishedAnswer()
+	}
+	if c.isOpen() && !c.retiredAt.IsZero() && a.hasPassed(longSilence, c.lastActive) {
+		c.printer.neverHangsUp = true
+		c.close()
+	}
+	c.timer.follow(&a)
+}
+
+// mayReplyTo reports whether it is worth s's while to stay after its turn.
+func (c *connection) mayReplyTo(s *Sender, a *alarm) bool {
+	if !c.isOpen() || c.owner != s || c.IsOneWay {
+		return false
+	}
+	return (c.expectsHangUp || c.mayReplyUnasked()) && !a.hasPassed(longSilence, c.lastActive)
+}
+
+// mayReplyUnasked reports whether a reply may come that holds nobody up.
+func (c *connection) mayReplyUnasked() bool {
+	return c.sentText || slices.ContainsFunc(c.owed(), func(q *question) bool { return q.state == overdue })
 }

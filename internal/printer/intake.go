@@ -3,23 +3,19 @@ package printer
 import (
 	"context"
 	"log/slog"
-	"sync/atomic"
 	"time"
 
+	"scardgw/internal/printer/spool"
 	"scardgw/metrics"
 )
-
-// Memory counts what the queues of all the printers that share it take up.
-type Memory struct {
-	used atomic.Int64
-	// reserveUsed is what senders with little queued have added since it filled up.
-	reserveUsed atomic.Int64
-}
 
 // IntakeConfig is what the senders of one server have in common.
 type IntakeConfig struct {
 	// Retry is how long a job is kept for a printer that is down.
-	Retry   time.Duration
+	Retry time.Duration
+	// Spool, if set, keeps waiting jobs on disk, under the name Reader.
+	Spool   *spool.Spool
+	Reader  string
 	Memory  *Memory
 	Metrics *metrics.Reader
 	Logger  *slog.Logger
@@ -30,10 +26,12 @@ type Intake struct {
 	ctx     context.Context
 	printer *Printer
 	cfg     IntakeConfig
+	wake    signal // Close
 
 	// Guarded by Printer.mu.
-	jobs  int // in the queue, queries included
-	state State
+	unsettled  int // entries
+	isStopping bool
+	state      State
 }
 
 // State is a snapshot of an intake. It holds no print data.
@@ -46,34 +44,36 @@ type State struct {
 }
 
 // NewIntake returns an intake, which the caller must Close. When ctx ends, its
-// jobs that the printer has not taken are lost.
+// jobs that are neither delivered nor left in the spool are lost.
 func (p *Printer) NewIntake(ctx context.Context, cfg IntakeConfig) *Intake {
-	in := &Intake{ctx: ctx, printer: p, cfg: cfg}
-	context.AfterFunc(ctx, func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		in.dropJobs()
-	})
+	if cfg.Retry == 0 {
+		cfg.Spool = nil // no job would be kept until the next start
+	}
+	in := &Intake{ctx: ctx, printer: p, cfg: cfg, wake: newSignal()}
+	context.AfterFunc(ctx, in.loseWaitingJobs)
 	return in
 }
 
-func (in *Intake) dropJobs() {
-	for _, j := range in.printer.jobs() {
-		if j.sender.intake == in {
-			j.sender.refuseQueries()
-			j.sender.lose(j, context.Cause(in.ctx))
+// loseWaitingJobs leaves a job that has begun to its turn, which asks the link once more.
+func (in *Intake) loseWaitingJobs() {
+	p := in.printer
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, e := range p.entries() {
+		if e.sender.intake == in && e.stage == waiting {
+			e.lose(context.Cause(in.ctx))
 		}
 	}
-	in.printer.wake.raise()
+	p.wake.raise()
 }
 
-// Close waits until each job has been sent or lost. Every sender must be closed.
+// Close waits until each job has been settled. Every sender must be closed.
 func (in *Intake) Close() {
 	p := in.printer
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for in.jobs > 0 || p.turn != nil && p.turn.sender.intake == in {
-		p.await(nil, tick/5)
+	for in.unsettled > 0 || (p.turn != nil && p.turn.sender.intake == in) {
+		p.await(in.wake, time.Time{})
 	}
 }
 
@@ -83,7 +83,10 @@ func (in *Intake) State() State {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	state := in.state
-	state.Printer, state.Down = p.name, p.down
+	state.Printer = p.link.String()
+	if p.outage != nil {
+		state.Down = p.outage.cause
+	}
 	return state
 }
 

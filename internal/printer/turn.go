@@ -2,225 +2,255 @@ package printer
 
 import (
 	"errors"
-	"fmt"
 	"time"
 
-	"scardgw/internal/stream"
+	"scardgw/internal/printer/link"
 )
 
-// How long a turn lasts while neither the sender nor the printer says anything.
-const (
-	quietDone   = time.Second      // for replies after its last job, if another sender waits
-	quietLast   = 5 * time.Second  // the same, if nobody waits
-	quietText   = 5 * time.Second  // after line-print text, if another waits
-	quietOpen   = 30 * time.Second // inside a job, if another waits; the job fails
-	quietUnused = 30 * time.Second // outside a job, if nobody waits
-	// maxStarving is how long a job that trickles in may keep others waiting.
-	maxStarving = 10 * time.Minute
-	// staleAfter is when a new job gets a new connection. The printer may have been
-	// switched off meanwhile, and a job written to the old one would be lost.
-	staleAfter = 5 * time.Second
-)
+// phase is where a turn stands. Each is a method that returns the next.
+type phase uint8
 
 const (
-	// minStall is how long a printer may take nothing, as without paper, if the
-	// retry time is shorter.
-	minStall = time.Minute
-	// probation is how long a new connection must last, after a failed one, to get
-	// a job. A busy printer, or a proxy for one that is off, accepts and hangs up.
-	probation = 100 * time.Millisecond
-	// maxUnconfirmed bounds the jobs that one failure can count as lost.
-	maxUnconfirmed = 4096
-	// maxFilters is how many queries back a part of a long answer may belong.
-	maxFilters = 8
+	clearing   phase = iota // the printer is closing the connection of the turn before
+	connecting              // the link is being opened
+	watching                // a new connection is on probation
+	serving                 // the sender's jobs and questions go out as they come
+	finishing               // nothing more goes out; the rest arrives, and answers come
+	over
 )
 
-var (
-	errStalled = errors.New("it stopped taking data")
-	errHungUp  = errors.New("it closed the connection")
-	errCut     = errors.New("the job was lost halfway")
-)
-
-// turn is one connection to the printer, for one sender. Its methods run with
-// Printer.mu held, except relay.
+// turn is the time for which one sender has the printer. A wire stays open from turn
+// to turn. Any other link is opened for each, so no reply can reach the next sender.
+// Its methods run with Printer.mu held.
 type turn struct {
 	printer *Printer
 	sender  *Sender
-	conn    connection
+	conn    *connection
+	phase   phase
+	began   time.Time // this phase, or else serving
+	alarm   alarm
+	failure error
 
-	job          *job // the one that is being sent
-	written      int64
-	jobEnds      []int64 // in written, of the jobs that the printer may not have read
-	lastActive   time.Time
-	stalledSince time.Time     // zero while the printer takes what it is sent
-	starved      time.Duration // spent waiting for the rest of job while others waited
+	entry    *entry   // that is being sent
+	inFlight []*entry // jobs that are written, but not delivered
+	hasSent  bool
+	starved  time.Duration // spent waiting for the rest of entry, while another job waited
 
-	filters []func([]byte) []byte // of the queries that the printer may be answering
-	isMuted bool                  // the printer owes an answer that the gateway has given
-	readErr error                 // why no more replies can come
+	delivered    int64 // of the connection's bytes
+	undelivered  int   // of print data, which still counts as queued
+	lastProgress time.Time
+	isWaiting    bool // for the printer to take something
 }
 
-func newTurn(s *Sender, conn connection) *turn {
-	return &turn{printer: s.printer, sender: s, conn: conn, lastActive: time.Now()}
-}
-
-func (t *turn) quiet() time.Duration { return time.Since(t.lastActive) }
-
-// run sends the sender's jobs and closes the connection. It returns an error
-// only if the printer took nothing, so that the jobs can be tried again.
-func (t *turn) run() error {
-	p, s := t.printer, t.sender
-	p.worker.Go(t.relay)
-	for began := time.Now(); p.lastTurnFailed && t.readErr == nil && time.Since(began) < probation; {
-		p.await(p.wake, probation-time.Since(began))
+// takeTurn serves s. It fails only if the printer took nothing, and so is down.
+func (p *Printer) takeTurn(s *Sender) error {
+	t := &turn{printer: p, sender: s}
+	p.turn = t
+	for t.phase != over {
+		if t.phase != finishing {
+			t.began = time.Now()
+		}
+		t.phase = t.runPhase()
 	}
-	err := t.sendJobs()
-	if err == nil {
-		err = t.deliver()
-	}
-	if s.awaitsAnswer(t) {
-		s.refuseQueries()
-	}
-	p.lastTurnFailed = err != nil
-	if t.readErr == nil && len(t.jobEnds) > 0 {
-		p.hangsUp = false // it kept the connection after a job
-	}
-	if err != nil && t.written > 0 {
-		t.countLosses(err)
-	}
-	p.unlocked(func() { t.conn.close(err != nil) })
-	if t.written > 0 {
+	t.end()
+	p.turn = nil
+	s.reviewQuestions()
+	s.wake.raise()
+	s.intake.wake.raise()
+	if t.hasSent || s.intake.ctx.Err() != nil {
 		return nil
 	}
-	return err
+	return t.failure
 }
 
-// sendJobs returns nil when the turn is over between two jobs.
-func (t *turn) sendJobs() error {
+func (t *turn) runPhase() phase {
+	switch t.phase {
+	case clearing:
+		return t.clear()
+	case connecting:
+		return t.connect()
+	case watching:
+		return t.watch()
+	case serving:
+		return t.serve()
+	default:
+		return t.finish()
+	}
+}
+
+// await waits for an event, or for the first deadline that has been looked at.
+func (t *turn) await() { t.printer.await(t.printer.wake, t.alarm.take()) }
+
+func (t *turn) fail(cause error) phase {
+	t.failure = cause
+	return over
+}
+
+// clear waits for a hang-up, because a printer takes one connection at a time.
+func (t *turn) clear() phase {
+	p := t.printer
+	last := p.conn
+	if last.isOpen() && last.IsWire {
+		t.use(last)
+		return serving
+	}
+	for last.isOpen() && !p.neverHangsUp {
+		if t.alarm.hasPassed(hangUpWithin, last.retiredAt) {
+			p.neverHangsUp = true
+			break
+		}
+		t.await()
+	}
+	return connecting
+}
+
+func (t *turn) connect() phase {
+	p := t.printer
+	if p.conn != nil && p.conn.closed != nil {
+		p.await(p.conn.closed, time.Time{})
+	}
+	var conn link.Conn
+	var err error
+	p.unlocked(func() { conn, err = p.link.Open(t.sender.intake.ctx) })
+	if err != nil && p.conn.isOpen() {
+		// It may be refusing a second connection while it finishes the first.
+		for p.conn.isOpen() && !t.alarm.hasPassed(reachWithin/2, t.began) {
+			t.await()
+		}
+		p.conn.close()
+		return connecting
+	}
+	if err != nil {
+		return t.fail(err)
+	}
+	p.previous.close()
+	p.previous = p.conn
+	p.conn = p.newConnection(conn)
+	t.use(p.conn)
+	if p.lastTurnFailed && !p.conn.IsWire {
+		return watching
+	}
+	return serving
+}
+
+func (t *turn) use(c *connection) {
+	if c.owner != t.sender {
+		if c.owner != nil {
+			c.owner.wake.raise()
+		}
+		c.owner = t.sender
+		c.sentText = false
+	}
+	t.conn = c
+	t.delivered = c.written
+	t.lastProgress = time.Now()
+	t.sender.conn = c
+}
+
+func (t *turn) watch() phase {
+	for t.conn.isOpen() && !t.alarm.hasPassed(probation, t.began) {
+		t.await()
+	}
+	return serving
+}
+
+func (t *turn) serve() phase {
 	for {
-		var err error
-		switch j := t.currentJob(); {
-		case j != nil && j.place == nil:
-			return errCut
-		case j != nil && len(j.pieces) == 0 && j.isComplete:
-			t.finishJob(j)
-		case t.readErr != nil:
-			return t.afterHangUp()
-		case j == nil && t.isOver():
-			return nil
-		case j == nil:
-			t.printer.await(t.printer.wake, tick)
-		case len(j.pieces) == 0:
-			err = t.awaitMore(j)
-		case j.pieces[0].query != nil:
-			err = t.sendQuery(j)
-		default:
-			err = t.sendPiece(j)
+		if err := t.followDelivery(); err != nil {
+			return t.fail(err)
 		}
+		isOver, err := t.sendNext()
 		if err != nil {
-			return err
+			return t.fail(err)
+		}
+		if isOver {
+			return finishing
 		}
 	}
 }
 
-// currentJob returns the job to work on, if this connection may have one.
-func (t *turn) currentJob() *job {
-	p := t.printer
-	if t.job != nil {
-		return t.job
+func (t *turn) finish() phase {
+	c := t.conn
+	if t.entry != nil && c.TakesOneJob {
+		return over // closing the connection cancels a job that was lost halfway
 	}
-	isUsedUp := t.isMuted || t.quiet() >= staleAfter || p.hangsUp && len(t.jobEnds) > 0
-	if j := p.front(); j != nil && j.sender == t.sender && !isUsedUp {
-		return j
+	if !c.IsWire && c.isOpen() {
+		if err := c.link.End(); err != nil {
+			return t.fail(err)
+		}
 	}
-	return nil
+	for {
+		if err := t.followDelivery(); err != nil {
+			return t.fail(err)
+		}
+		if t.delivered == c.written && !t.isHeld() {
+			return over
+		}
+		t.await()
+	}
 }
 
-func (t *turn) isOver() bool {
-	s := t.sender
-	isUnused := t.printer.queue.Len() > 0 || t.isMuted || t.quiet() >= quietUnused
-	return s.intake.ctx.Err() != nil || s.isClosed || isUnused && !s.awaitsAnswer(t)
+// isHeld reports whether the printer may be about to say something to this sender.
+func (t *turn) isHeld() bool {
+	c := t.conn
+	isTalking := c.IsWire && c.isOpen() && !t.alarm.hasPassed(answerGap, c.lastReply)
+	return (c.isAwaited() || isTalking) && !t.hasKeptAJobWaiting(maxHold)
 }
 
-func (t *turn) finishJob(j *job) {
-	if j.hasData {
-		t.jobEnds = append(t.jobEnds[max(0, len(t.jobEnds)-maxUnconfirmed):], t.written)
+func (t *turn) hasKeptAJobWaiting(limit time.Duration) bool {
+	job := t.printer.firstJobBut(t.entry)
+	return job != nil && t.alarm.hasPassed(limit, later(job.came, t.began))
+}
+
+// end counts what the turn has lost, and lets go of the connection.
+func (t *turn) end() {
+	p, c := t.printer, t.conn
+	p.lastTurnFailed = t.failure != nil
+	if c == nil {
+		return
 	}
-	j.remove()
-	t.job, t.starved = nil, 0
-}
-
-// awaitMore waits a moment for the rest of a job, or gives up on it.
-func (t *turn) awaitMore(j *job) error {
-	p := t.printer
-	isWanted, silence := p.queue.Len() > 1, t.sender.silence()
-	isTooSlow := isWanted && t.starved >= maxStarving
+	t.setUndelivered(0)
+	if t.failure != nil {
+		t.loseJobs()
+	}
+	c.giveUpQuestions()
 	switch {
-	case j.progress == stream.Text && (isTooSlow || silence >= quietUnused || isWanted && silence >= quietText):
-		t.sender.setProgress(stream.Done)
-		return nil
-	case isTooSlow:
-		return fmt.Errorf("the job came too slowly for %s while another client waited", maxStarving)
-	case isWanted && min(silence, t.quiet()) >= quietOpen:
-		return fmt.Errorf("the job stopped halfway for %s while another client waited", quietOpen)
+	case t.leavesAMess(), !c.isOpen(), c.TakesOneJob:
+		c.close()
+	case !c.IsWire:
+		c.retiredAt = time.Now()
+		c.lastActive = c.retiredAt
+		c.review()
 	}
-	began := time.Now()
-	p.await(p.wake, tick)
-	if isWanted {
-		t.starved += time.Since(began)
-	}
-	return nil
 }
 
-// sendQuery sends a query once the printer has all that came before it. Behind
-// data that is stuck, it could not be called back when its time is up. Answers
-// cannot be told apart, so it also waits for the one before, if that holds up no data.
-func (t *turn) sendQuery(j *job) error {
-	q := j.pieces[0].query
-	if q.sentOn == t {
-		return t.sendPiece(j)
+// leavesAMess reports whether the link has failed, or holds bytes that count as lost.
+func (t *turn) leavesAMess() bool {
+	if errors.Is(t.failure, errStopped) {
+		return t.delivered < t.conn.written
 	}
-	if q.isOverdue() {
-		q.withdraw()
-		if j.place != nil {
-			j.dropFirstPiece()
-		}
-		return nil
-	}
-	if t.printer.owesAnswer() || t.sender.awaitsAnswer(t) && !q.hasDataBehind() {
-		t.printer.await(t.printer.wake, tick)
-		return nil
-	}
-	if unsent, err := t.conn.unsent(); err != nil || unsent > 0 {
-		t.printer.await(t.printer.wake, tick/10)
-		return err
-	}
-	if q.Filter != nil {
-		t.filters = append(t.filters[max(0, len(t.filters)-maxFilters+1):], q.Filter)
-	}
-	q.offset = t.written
-	q.markSent(t)
-	return t.sendPiece(j)
+	return t.failure != nil
 }
 
-// sendPiece writes as much of a job's first piece as the printer takes in a moment.
-func (t *turn) sendPiece(j *job) (err error) {
-	p, s, first := t.printer, t.sender, j.pieces[0]
-	rest, n := first.bytes[first.sent:], 0
-	t.job = j
-	p.unlocked(func() { n, err = t.conn.write(rest) })
-	if n == 0 {
-		return t.checkStall(err)
+// loseJobs loses the jobs of which a failed link may have swallowed a part.
+func (t *turn) loseJobs() {
+	cause := t.failure
+	lost := t.inFlight
+	switch e := t.entry; {
+	case e == nil || e.stage == settled:
+	case !e.isJob:
+		e.lose(cause)
+	case e.stage == starting:
+		e.putBack()
+	default:
+		lost = append(lost, e)
 	}
-	p.down, s.knowsOutage = nil, false
-	t.written, t.lastActive, t.stalledSince = t.written+int64(n), time.Now(), time.Time{}
-	s.intake.cfg.Metrics.Forwarded(n)
-	j.wasStarted = true
-	if j.place != nil {
-		j.advance(n)
+	if len(lost) > 0 {
+		t.sender.intake.cfg.Metrics.PrinterFailed()
+	} else if !errors.Is(cause, errStopped) {
+		t.conn.countUnreadJob(cause)
 	}
-	if s.isPaused && !s.isFull() {
-		s.wake.raise()
+	for _, job := range lost {
+		job.lose(cause)
 	}
-	return err
 }

@@ -67,15 +67,36 @@ func TestAfterAFailureTheRestOfABatchNeedsAReset(t *testing.T) {
 }
 
 func TestABatchThatIsStillComingIsPartOfItsFailure(t *testing.T) {
+	for _, lines := range []int{1, 3, 50} {
+		onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
+			client := listener.dial(t, alice).send(atrLine).expect(atrReply)
+			r.swap()
+			time.Sleep(time.Second)
+			began := time.Now()
+			go func() {
+				for range lines {
+					_, _ = io.WriteString(client, verifyLine)
+					time.Sleep(450 * time.Millisecond)
+				}
+			}()
+			client.expect(endedReply)
+			assert.Less(t, time.Since(began), 4*time.Second)
+			client.expect(strings.Repeat(endedReply, lines-1)).send(serialLine).expect(serialReply)
+			assert.Equal(t, []string{"8010000008"}, r.apdus.all())
+		})
+	}
+}
+
+func TestAResetDoesNotCarryASlowBatchOverToAnotherCard(t *testing.T) {
 	onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
-		client := listener.dial(t, alice).send(atrLine).expect(atrReply)
+		client := listener.dial(t, alice).send(serialLine).expect(serialReply)
 		r.swap()
-		time.Sleep(time.Second)
-		for range 5 {
-			client.send(verifyLine)
-			time.Sleep(batchGap / 2)
+		for _, line := range []string{verifyLine, atrLine, verifyLine} {
+			time.Sleep(450 * time.Millisecond)
+			client.send(line)
 		}
-		client.expect(strings.Repeat(endedReply, 5)).send(serialLine).expect(serialReply)
+		client.expect(endedReply + atrReply + endedReply)
+		assert.Len(t, r.apdus.all(), 1)
 	})
 }
 

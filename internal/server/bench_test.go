@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 )
 
 func timed(f func()) time.Duration {
@@ -99,7 +100,7 @@ func BenchmarkForward(b *testing.B) {
 				n, _ := io.Copy(io.Discard, conn)
 				received <- n
 			})
-			gateway := start(b, setup{quiet: true, Config: Config{ApplName: "CGW", Printer: printer.TCP(sink)}}).addr
+			gateway := start(b, setup{quiet: true, Config: Config{ApplName: "CGW", Printer: printer.New(link.TCP(sink))}}).addr
 			relay := serveEach(b, func(conn net.Conn) {
 				if out, err := net.Dial("tcp", sink); err == nil {
 					_, _ = io.Copy(out, conn)

@@ -15,10 +15,11 @@ import (
 )
 
 const (
-	// patientFor is the longest that a client which still waits for its replies, as
-	// "nc -N" does, takes to close its sending side after its last byte.
-	patientFor = 250 * time.Millisecond
-	// probeEvery is how often a client that is not being read is checked for a reset.
+	// halfCloseWindow is the longest that a client which still waits for its replies,
+	// as "nc -N" does, takes to close its sending side after its last byte.
+	halfCloseWindow = 250 * time.Millisecond
+	// probeEvery is how often a client that is not being read is checked for a reset,
+	// of which only a read or a write can learn.
 	probeEvery = 50 * time.Millisecond
 )
 
@@ -38,52 +39,71 @@ type transport interface {
 	probe() error
 	// interrupt ends the wait for input. It may be called from any goroutine.
 	interrupt()
+	// reportLostJob lets the client know of one. It may be called from any goroutine.
+	reportLostJob()
 }
+
+// endReason is why no more commands start for a client.
+type endReason int32
+
+const (
+	stillHere endReason = iota
+	// left is for a reset or a failed write. What the client sent is still read.
+	left
+	// From here on the gateway stops reading, and resets the connection after the
+	// command in progress.
+	lostAJob
+	queueIsFull
+	tooSlow // it does not read its replies
+	isABrowser
+)
 
 // client is one TCP connection, or one opening of the serial front end. One
 // goroutine reads and sorts its input, and another runs its card lines.
 type client struct {
-	ctx     context.Context // ends at a stop
-	server  *Server
-	name    string
-	log     *slog.Logger
-	card    *engine.Client
-	scanner *stream.Scanner
-	input   input
-	lines   lineQueue
-	jobs    *jobs
-	replies replies
+	ctx       context.Context // ends at a stop
+	server    *Server
+	name      string
+	log       *slog.Logger
+	transport transport
+	card      *engine.Client
+	scanner   *stream.Scanner
+	input     input
+	lines     lineQueue
+	printing  printing
+	replies   replies
 
 	stopWaiting context.CancelFunc // for the card
 	linesDone   chan struct{}      // closed when the last line has run
-	// endedEarly says that the input ended before the last reply.
-	endedEarly bool
-
-	isGone    atomic.Bool // it has reset the connection, or a write has failed
-	isTooSlow atomic.Bool // it does not read its replies
-	mustReset atomic.Bool // the gateway cuts it off, with a reset if it has a connection
-	// wasCutOffEarly says that a reply was still due then, which the reset may destroy.
-	wasCutOffEarly atomic.Bool
-	isUsingCard    atomic.Bool // a CT_ATR or CT_DATA has begun, and has no reply yet
+	reason      atomic.Int32       // an endReason
+	// mayMissReply says that a card's reply was still due when the input ended, or when
+	// the gateway decided on a reset, which may destroy it.
+	mayMissReply atomic.Bool
+	isUsingCard  atomic.Bool // a CT_ATR or CT_DATA has begun, and has no reply yet
 }
 
-// newClient starts to run the client's lines. The caller must call leaveCard,
-// and then close the jobs. Input counts as one batch until it pauses for batchGap.
-func (s *Server) newClient(ctx context.Context, peer engine.Peer, out transport, j *jobs, batchGap time.Duration) *client {
+// newClient starts to run the client's lines. The caller must call leaveCard, and
+// then leavePrinter. The place may be nil.
+func (s *Server) newClient(ctx context.Context, peer engine.Peer, t transport, place *place) *client {
 	c := &client{
 		ctx:       ctx,
 		server:    s,
 		name:      peer.Name,
 		log:       s.cfg.Logger.With("client", peer.Name),
-		jobs:      j,
-		replies:   replies{out: out, writing: make(chan struct{}, 1)},
+		transport: t,
+		input:     input{ended: make(chan struct{})},
+		replies:   replies{writing: make(chan struct{}, 1)},
 		linesDone: make(chan struct{}),
 	}
 	peer.Gone = c.hasLeft
-	c.card, j.client = s.cfg.Engine.Connect(peer), c
-	c.input.batchGap = batchGap
+	c.card = s.cfg.Engine.Connect(peer)
 	c.lines.changed.L = &c.lines.mu
-	c.scanner = stream.NewScanner(stream.Options{Printer: s.cfg.Printer != nil, ApplName: s.cfg.ApplName}, c.handle)
+	c.printing.client = c
+	c.printing.place = place
+	if s.intake != nil {
+		c.printing.sender = s.intake.NewSender(peer.Name, &c.printing)
+	}
+	c.scanner = stream.NewScanner(stream.Options{Printer: s.intake != nil, ApplName: s.cfg.ApplName}, c.handle)
 	waiting, stopWaiting := context.WithCancel(ctx)
 	c.stopWaiting = stopWaiting
 	go c.runLines(waiting)
@@ -93,31 +113,46 @@ func (s *Server) newClient(ctx context.Context, peer engine.Peer, out transport,
 // receive sorts the n bytes of a read that took a time, by calling scan. It
 // returns when the next read is due, which is at once unless a queue is full.
 func (c *client) receive(n int, took time.Duration, scan func()) {
-	c.input.noteRead(n, took, c.card.Arrival())
-	scan()
-	if c.jobs.hasRoom(0) {
+	c.input.noteWait(took)
+	if n == 0 {
 		return
 	}
-	began := time.Now()
-	for c.isReading() && !c.hasLeft() && !c.jobs.hasRoom(probeEvery) {
-		continue
+	c.input.noteBytes(c.card.Arrival())
+	scan()
+	c.awaitPrinter(c.printing.hasRoom)
+	if c.replies.areFull() {
+		c.flush()
 	}
-	c.input.notePause(began, true)
+	c.input.beginSilence()
+}
+
+// awaitPrinter pauses reading until try succeeds, and reports whether it has. Each
+// call of try may wait up to its limit.
+func (c *client) awaitPrinter(try func(limit time.Duration) bool) bool {
+	if try(0) {
+		return true
+	}
+	defer c.input.notePause(time.Now(), forPrinter)
+	c.printing.place.set(paused)
+	defer c.printing.place.set(sorting)
+	for c.isReading() && !c.hasLeft() {
+		if try(probeEvery) {
+			return true
+		}
+	}
+	return false
 }
 
 func (c *client) handle(token stream.Token) {
 	switch token.Kind {
 	case stream.Data:
-		c.jobs.data(token)
+		c.printing.data(token)
 	case stream.Status:
-		c.jobs.status(token)
-	case stream.Query:
-		c.jobs.query(token)
-	case stream.Answered:
-		c.answerInTurn(token.Answer)
+		c.printing.status(token)
+	case stream.Query, stream.Request, stream.Trailer, stream.Answered:
+		c.printing.question(token)
 	case stream.Command:
-		cmd, err := scard.Parse(token.Bytes)
-		c.queueCommand(cmd, err)
+		c.queueCommand(scard.Parse(token.Bytes))
 	case stream.TooLong:
 		c.server.cfg.Metrics.Refused(metrics.RefusedLineLength)
 		c.queueCommand(scard.Command{}, errTooLong)
@@ -129,43 +164,57 @@ func (c *client) handle(token stream.Token) {
 		c.log.Warn("unfinished S-CARD line dropped", "cause", "something else followed it after a silence")
 	case stream.Embedded:
 		c.server.cfg.Metrics.LineTakenAsText()
-		c.log.Warn("S-CARD line taken as text", "cause", "other text came before it on its line; send a line end first")
+		c.log.Warn("S-CARD line taken as text", "cause",
+			"it stood inside print data, so it did not run, and any APDU data in it was masked; start it on a line of its own")
 	}
 }
 
+func (c *client) endReason() endReason { return endReason(c.reason.Load()) }
+
+func (c *client) isCutOff() bool { return c.endReason() >= lostAJob }
+
 // isReading reports whether the client's input is still wanted.
-func (c *client) isReading() bool { return c.ctx.Err() == nil && !c.mustReset.Load() }
+func (c *client) isReading() bool { return c.ctx.Err() == nil && !c.isCutOff() }
 
 // hasLeft reports whether no more commands may start for the client.
 func (c *client) hasLeft() bool {
-	if !c.isGone.Load() && c.replies.probe() != nil {
-		c.markGone(c.lines.awaitsCardReply())
+	if c.endReason() == stillHere && c.probe() != nil {
+		c.markLeft(c.lines.awaitsCardReply())
 	}
-	return c.isGone.Load() || c.mustReset.Load()
+	return c.endReason() != stillHere
 }
 
-// markGone notes that no reply can reach the client.
-func (c *client) markGone(missedReply bool) {
-	c.isGone.Store(true)
+// markLeft notes that no reply can reach the client.
+func (c *client) markLeft(missedReply bool) {
+	c.reason.CompareAndSwap(int32(stillHere), int32(left))
 	c.card.HangUp(time.Now(), missedReply)
 	c.stopWaiting()
 }
 
 // cutOff ends the connection with a reset, after the command in progress. The
 // client cannot know of that sooner, so it has not hung up until then.
-func (c *client) cutOff() {
-	if c.lines.awaitsCardReply() {
-		c.wasCutOffEarly.Store(true)
+func (c *client) cutOff(reason endReason) {
+	if reason != lostAJob {
+		c.reason.Store(int32(reason))
+	} else if !c.reason.CompareAndSwap(int32(stillHere), int32(reason)) {
+		return
 	}
-	c.mustReset.Store(true)
+	if c.lines.awaitsCardReply() {
+		c.mayMissReply.Store(true)
+	}
 	c.stopWaiting()
-	c.replies.out.interrupt()
+	c.transport.interrupt()
 }
 
 // noteEndOfInput follows a FIN. The client may have left, or may still be reading.
 func (c *client) noteEndOfInput() {
-	c.endedEarly = c.lines.awaitsCardReply()
-	c.card.HangUp(c.input.earliestArrival(), c.endedEarly && c.input.silence() > patientFor)
+	isReplyDue := c.lines.awaitsCardReply()
+	if isReplyDue {
+		c.mayMissReply.Store(true)
+	}
+	gaveUp := isReplyDue && c.input.sinceLastByte() > halfCloseWindow
+	c.card.HangUp(c.input.earliestArrival(), gaveUp)
+	close(c.input.ended)
 }
 
 // leaveCard waits for the lines that may still run, and then frees the card.
@@ -173,13 +222,10 @@ func (c *client) leaveCard() {
 	c.lines.close()
 	<-c.linesDone
 	// A client that had closed for good answers its last reply with a reset.
-	if c.endedEarly && c.hasLeft() {
-		c.markGone(true)
+	if c.hasLeft() {
+		c.card.HangUp(time.Now(), c.mayMissReply.Load() || c.lines.awaitsCardReply())
 	}
-	if c.mustReset.Load() {
-		c.card.HangUp(time.Now(), c.wasCutOffEarly.Load() || c.lines.awaitsCardReply())
-	}
-	if c.isTooSlow.Load() {
+	if c.endReason() == tooSlow {
 		// It has missed replies, so there is no session to carry on.
 		_, _ = c.card.Do(c.ctx, scard.Command{Op: scard.OpClose})
 	}

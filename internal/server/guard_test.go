@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 	"scardgw/metrics"
 )
 
@@ -67,7 +68,7 @@ func TestTheGuardLetsPrintJobsThrough(t *testing.T) {
 
 func TestARealRequestReachesNeitherCardNorPrinter(t *testing.T) {
 	var printed paper
-	r := start(t, setup{Config: Config{Printer: printer.TCP(serveEach(t, printed.print))}})
+	r := start(t, setup{Config: Config{Printer: printer.New(link.TCP(serveEach(t, printed.print)))}})
 	client := http.Client{Transport: &http.Transport{}}
 	response, err := client.Post("http://"+r.addr+"/", "text/plain", strings.NewReader("\r\n"+serialLine+label))
 	if !assert.Error(t, err) {

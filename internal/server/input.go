@@ -1,66 +1,89 @@
 package server
 
 import (
-	"sync/atomic"
+	"context"
+	"sync"
 	"time"
 
 	"scardgw/engine"
 )
 
 const (
-	// After a pause in reading, what comes may have lain in the system's buffers
-	// since the pause began. That backlog is over once reads have waited for
-	// caughtUpAfter since the last one of largeRead bytes.
+	// batchGap is the silence that ends a batch. Nagle's algorithm, a delayed
+	// acknowledgement and a lost packet each hold a line up for less.
+	batchGap = 500 * time.Millisecond
+	// caughtUpAfter is how long reads must have waited, in all, to be past whatever
+	// piled up in the systems' buffers during a pause in reading.
 	caughtUpAfter = 250 * time.Millisecond
-	largeRead     = 1 << 10
-	// maxBatchWait bounds the wait for the rest of a batch.
-	maxBatchWait = 250 * time.Millisecond
 )
 
 // stamp says when a line came, at the earliest.
 type stamp struct {
-	read    uint64 // the number of the read
+	// batch numbers, from 1, the runs of input without a silence. A client may have
+	// sent all of one at once.
+	batch   uint64
 	arrival engine.Arrival
 }
 
-// input follows when a client's bytes came. The reading goroutine owns it, but
-// for the atomic fields.
-type input struct {
-	batchGap time.Duration
-	reads    atomic.Uint64
-	lastRead atomic.Pointer[time.Time] // of at least one byte
+// pauseCause is which queue was full.
+type pauseCause uint8
 
-	stamp       stamp     // of the bytes being scanned
+const (
+	forCard pauseCause = iota
+	forPrinter
+)
+
+// input follows when a client's bytes came.
+type input struct {
+	ended chan struct{} // closed at the end of the input
+
+	// The reading goroutine owns these.
+	stamp       stamp // of the bytes being scanned
+	lastByte    time.Time
 	behindSince time.Time // zero unless there may be a backlog
 	waited      time.Duration
+
+	mu          sync.Mutex
+	batch       uint64
+	silentSince time.Time // zero while the input is not being read
 }
 
-// noteRead stamps the n bytes of a read that took a time.
-func (in *input) noteRead(n int, took time.Duration, arrival engine.Arrival) {
+// noteWait follows each read, with the time that it took.
+func (in *input) noteWait(took time.Duration) {
 	in.waited += took
 	if in.waited >= caughtUpAfter {
 		in.behindSince = time.Time{}
 	}
-	if n == 0 {
-		return
+}
+
+// noteBytes stamps the bytes of a read. The caller calls beginSilence once it has sorted them.
+func (in *input) noteBytes(arrival engine.Arrival) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.lastByte = time.Now()
+	if in.batch == 0 || in.lastByte.Sub(in.silentSince) >= batchGap {
+		in.batch++
 	}
-	if n >= largeRead {
-		in.waited = 0
+	in.silentSince = time.Time{}
+	if in.behindSince.IsZero() {
+		in.stamp = stamp{in.batch, arrival}
 	}
-	in.lastRead.Store(new(time.Now()))
-	if read := in.reads.Add(1); in.behindSince.IsZero() {
-		in.stamp = stamp{read, arrival}
-	}
+}
+
+func (in *input) beginSilence() {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.silentSince = time.Now()
 }
 
 // notePause notes that reading stopped at a time, until now. A pause for the
 // client's own card lines is no waiting time, or a long batch could not run.
-func (in *input) notePause(began time.Time, forPrinter bool) {
+func (in *input) notePause(began time.Time, cause pauseCause) {
 	if in.behindSince.IsZero() {
 		in.behindSince = began
 	}
 	in.waited = 0
-	if forPrinter {
+	if cause == forPrinter {
 		in.stamp.arrival.Unread += time.Since(began)
 	}
 }
@@ -73,18 +96,36 @@ func (in *input) earliestArrival() time.Time {
 	return in.behindSince
 }
 
-func (in *input) silence() time.Duration {
-	if last := in.lastRead.Load(); last != nil {
-		return time.Since(*last)
+// silence is how long reads have waited for the next byte.
+func (in *input) silence() time.Duration { return time.Since(in.silentSince) }
+
+func (in *input) sinceLastByte() time.Duration { return time.Since(in.lastByte) }
+
+// awaitEndOfBatch waits for a silence, up to a deadline. It returns the number of
+// the latest batch, whether that has ended or not.
+func (in *input) awaitEndOfBatch(ctx context.Context, deadline time.Time) uint64 {
+	for {
+		number, rest := in.restOfGap()
+		rest = min(rest, time.Until(deadline))
+		if rest <= 0 {
+			return number
+		}
+		select {
+		case <-time.After(rest):
+		case <-in.ended:
+			deadline = time.Time{}
+		case <-ctx.Done():
+			deadline = time.Time{}
+		}
 	}
-	return 0
 }
 
-// awaitRestOfBatch returns the number of the last read once the input pauses.
-// Lines that were sent together can take several reads to come.
-func (in *input) awaitRestOfBatch() uint64 {
-	for limit := time.Now().Add(maxBatchWait); in.silence() < in.batchGap && time.Now().Before(limit); {
-		time.Sleep(in.batchGap - in.silence())
+// restOfGap returns the latest batch's number, and how much more silence would end it.
+func (in *input) restOfGap() (uint64, time.Duration) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.silentSince.IsZero() {
+		return in.batch, batchGap
 	}
-	return in.reads.Load()
+	return in.batch, batchGap - time.Since(in.silentSince)
 }

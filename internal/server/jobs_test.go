@@ -13,12 +13,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 )
 
 const askName = "! U1 getvar \"appl.name\"\r\n"
 
 func startPrinting(t *testing.T, serve func(net.Conn)) *rig {
-	return start(t, setup{Config: Config{ApplName: "CGW", Printer: printer.TCP(serveEach(t, serve))}})
+	return start(t, setup{Config: Config{ApplName: "CGW", Printer: printer.New(link.TCP(serveEach(t, serve)))}})
 }
 
 // playSDK sends what Zebra's SDK does to connect, read a card and print.
@@ -61,7 +62,7 @@ func TestAHalfClosedClientGetsThePrintersReplies(t *testing.T) {
 			_, _ = io.WriteString(conn, `"V85"`)
 		}
 	})
-	r := start(t, setup{Config: Config{Printer: printer.TCP(addr)}})
+	r := start(t, setup{Config: Config{Printer: printer.New(link.TCP(addr))}})
 	r.dial().send(askName).closeWrite().expectEnd(`"V85"`)
 }
 
@@ -84,7 +85,7 @@ func TestNothingWaitsForALineEnd(t *testing.T) {
 }
 
 func TestAPrinterThatIsDownWithoutRetries(t *testing.T) {
-	r := start(t, setup{Config: Config{ApplName: "CGW", Printer: printer.TCP(deadAddress(t))}})
+	r := start(t, setup{Config: Config{ApplName: "CGW", Printer: printer.New(link.TCP(deadAddress(t)))}})
 	cardOnly := r.dial().send("\r\n" + askName + atrLine + "\r\n \r\n").expect(`"CGW"` + atrReply)
 	r.dial().send(label).expectReset()
 	r.dial().send("Hello").closeWrite().expectReset()
@@ -207,7 +208,7 @@ func (m *mix) pcx() string {
 func (m *mix) print(parts ...string) {
 	for _, part := range parts {
 		m.in.WriteString(part)
-		m.printed.WriteString(part)
+		m.printed.WriteString(strings.ReplaceAll(part, "31323334", "********"))
 	}
 }
 
@@ -248,9 +249,9 @@ func (m *mix) job() {
 	case 6:
 		m.print(m.pick("~", "\x10"), fmt.Sprintf("DYE:A,B,T,%d,,", len(raw)), raw)
 	case 7:
-		m.print(m.pick("~HS", "Total ! U1 S-CARD CT_ATR\r\n", "! U1 SETLP 7 0 24\r\n"))
+		m.print(m.pick("~JA", "Total ! U1 S-CARD CT_ATR\r\n", "! U1 SETLP 7 0 24\r\n"))
 		m.maybeCommand()
-		m.print("\r\n")
+		m.print("\r\nThank you\r\n")
 	}
 }
 
@@ -261,7 +262,7 @@ func TestRandomMixesCutAtRandomPlaces(t *testing.T) {
 		jobs <- string(got)
 	})
 	listener := newPipes()
-	r := start(t, setup{Config: Config{Listeners: []net.Listener{listener}, ApplName: "CGW", Printer: printer.TCP(addr)}})
+	r := start(t, setup{Config: Config{Listeners: []net.Listener{listener}, ApplName: "CGW", Printer: printer.New(link.TCP(addr))}})
 	var apdus []string
 	for seed := range uint64(150) {
 		m := mix{Rand: rand.New(rand.NewPCG(seed, 5))}

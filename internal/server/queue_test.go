@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 	"scardgw/internal/sim/card"
 )
 
@@ -41,6 +42,8 @@ func (p *pipePrinter) setup() setup {
 		return near, nil
 	}}
 }
+
+func bitmap(size int) string { return fmt.Sprintf("CG 1 %d 0 0 %s", size, make([]byte, size)) }
 
 func TestACardCommandWaitsForNoJob(t *testing.T) {
 	var p pipePrinter
@@ -110,7 +113,6 @@ func TestALineThatMayHaveLainUnreadGets20(t *testing.T) {
 	var p pipePrinter
 	onPipes(t, p.setup(), func(t *testing.T, r *rig, listener *pipes) {
 		p.stalled = make(chan struct{})
-		bitmap := func(size int) string { return fmt.Sprintf("CG 1 %d 0 0 %s", size, make([]byte, size)) }
 		app := listener.dial(t, alice).send(bitmap(7<<20) + serialLine).expect(serialReply)
 		go func() { _, _ = io.WriteString(app, bitmap(2<<20)+verifyLine+verifyLine+closeLine) }()
 		time.Sleep(10 * time.Second)
@@ -123,12 +125,83 @@ func TestALineThatMayHaveLainUnreadGets20(t *testing.T) {
 	})
 }
 
+func TestABacklogEndsThoughTheClientNeverPauses(t *testing.T) {
+	var p pipePrinter
+	onPipes(t, p.setup(), func(t *testing.T, _ *rig, listener *pipes) {
+		p.stalled = make(chan struct{})
+		time.AfterFunc(10*time.Second, func() { close(p.stalled) })
+		app := listener.dial(t, alice).send(bitmap(10<<20) + serialLine).expect("\x15\x20")
+		for _, want := range []string{"\x15\x20", serialReply, serialReply} {
+			time.Sleep(150 * time.Millisecond)
+			app.send(bitmap(1600) + serialLine).expect(want)
+		}
+	})
+}
+
+func TestBlankLinesAfterACardLinePrintOnlyInFrontOfAJob(t *testing.T) {
+	var p pipePrinter
+	onPipes(t, p.setup(), func(t *testing.T, _ *rig, listener *pipes) {
+		app := listener.dial(t, alice).send(label + serialLine + "\r\n\r\n" + serialLine).expect(serialReply + serialReply).send("\r\n")
+		time.Sleep(time.Minute)
+		app.send(serialLine + "\n" + label + serialLine + "\r\n").expect(serialReply + serialReply)
+		require.NoError(t, app.Close())
+		time.Sleep(time.Minute)
+		assert.Equal(t, label+"\n"+label, p.String())
+	})
+}
+
+func TestAQuestionForAPrinterThatIsOffCostsNoSession(t *testing.T) {
+	var p pipePrinter
+	p.isOff.Store(true)
+	s := p.setup()
+	s.PrinterRetry = 0
+	onPipes(t, s, func(t *testing.T, r *rig, listener *pipes) {
+		app := listener.dial(t, alice).send(verifyLine).expect(okReply).send("~HS\r\n")
+		time.Sleep(10 * time.Second)
+		app.send(updateLine).expect(okReply)
+		assert.Zero(t, r.metric("scard_printer_lost_jobs_total")+r.metric("scard_printer_failures_total"))
+	})
+}
+
+func TestAFloodOfQuestionsIsReadNoFasterThanItIsAnswered(t *testing.T) {
+	var p pipePrinter
+	onPipes(t, p.setup(), func(t *testing.T, _ *rig, listener *pipes) {
+		listener.dial(t, "127.0.0.2").send("^XA^FD")
+		flooder := listener.dial(t, "127.0.0.3")
+		go func() { _, _ = io.Copy(io.Discard, flooder) }()
+		require.NoError(t, flooder.SetDeadline(time.Now().Add(10*time.Second)))
+		n, _ := io.WriteString(flooder, strings.Repeat("\x1bh", 2<<20))
+		assert.Less(t, n, 16<<10)
+		listener.dial(t, alice).send(serialLine).expect(serialReply)
+	})
+}
+
+func TestALabelThatItsClientResetsIsCounted(t *testing.T) {
+	var printed paper
+	r := startPrinting(t, printed.print)
+	app := r.dial().send("^XA^FDhalf")
+	r.eventually(func() bool { return printed.String() != "" })
+	reset(app.talker.(net.Conn))
+	r.eventually(func() bool { return r.metric("scard_printer_lost_jobs_total") == 1 })
+	r.eventually(func() bool { return strings.Contains(r.log.String(), "its client reset the connection") })
+}
+
+func TestAJobOnAnOlderConnectionDoesNotOvertake(t *testing.T) {
+	var printed paper
+	r := startPrinting(t, printed.print)
+	older := r.dial().send(askName).expect(`"CGW"`)
+	r.dial().send("^XA^FD1^FS^XZ" + askName).expect(`"CGW"`)
+	older.send("^XA^FD2^FS^XZ").closeWrite().expectEnd("")
+	assert.Equal(t, "^XA^FD1^FS^XZ^XA^FD2^FS^XZ", printed.String())
+}
+
 func TestAFullQueueCountsAsOneLossAtAStop(t *testing.T) {
 	var p pipePrinter
 	p.isOff.Store(true)
 	onPipes(t, p.setup(), func(t *testing.T, r *rig, listener *pipes) {
-		const size = 8<<20 - 100
-		listener.dial(t, alice).send(fmt.Sprintf("^XA^GFB,%d,%d,1,%s", size, size, make([]byte, size))).send(strings.Repeat(" ", 200) + "^XZ")
+		const size = 8<<20 + 100
+		app := listener.dial(t, alice)
+		go func() { _, _ = fmt.Fprintf(app, "^XA^GFB,%d,%d,1,%s^XZ", size, size, make([]byte, size)) }()
 		time.Sleep(time.Second)
 		r.cancel()
 		require.NoError(t, r.wait())
@@ -149,7 +222,7 @@ func TestSilenceEndsATextBlockButNoPayload(t *testing.T) {
 
 func TestLabelsOnAConnectionEachArePrintedInOrder(t *testing.T) {
 	var printed paper
-	r := start(t, setup{Config: Config{PrinterRetry: time.Minute, Printer: printer.TCP(serveEach(t, printed.print))}})
+	r := start(t, setup{Config: Config{PrinterRetry: time.Minute, Printer: printer.New(link.TCP(serveEach(t, printed.print)))}})
 	var want strings.Builder
 	for i := range 30 {
 		job := fmt.Sprintf("^XA^FD%d^FS^XZ", i)

@@ -23,6 +23,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 	"scardgw/internal/reader/chipdrive"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
@@ -103,7 +104,6 @@ type setup struct {
 	Config
 	engine      engine.Config
 	card        card.Config
-	openSerial  func() (serialDevice, error)
 	dialPrinter func(context.Context) (net.Conn, error)
 	// quiet records nothing, for runs that measure time or memory.
 	quiet bool
@@ -143,12 +143,9 @@ func start(t testing.TB, s setup) *rig {
 		r.addr = s.Listeners[0].Addr().String()
 	}
 	if s.dialPrinter != nil {
-		s.Printer = printer.Network("pipe", s.dialPrinter)
+		s.Printer = printer.New(link.Network("pipe", s.dialPrinter))
 	}
 	server := New(s.Config)
-	if s.openSerial != nil {
-		server.openSerial = s.openSerial
-	}
 	ctx, cancel := context.WithCancel(context.Background())
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(ctx) }()
@@ -156,6 +153,9 @@ func start(t testing.TB, s setup) *rig {
 	t.Cleanup(func() {
 		cancel()
 		_ = r.wait()
+		if s.Printer != nil {
+			s.Printer.Close()
+		}
 		assert.NoError(t, r.engine.Close())
 	})
 	return r

@@ -7,9 +7,12 @@ import (
 	"os"
 	"time"
 
+	"go.bug.st/serial"
+
 	"scardgw/engine"
 	"scardgw/internal/fault"
 	"scardgw/internal/printer"
+	"scardgw/internal/sdk"
 	"scardgw/internal/serialport"
 	"scardgw/internal/stream"
 )
@@ -22,13 +25,28 @@ const (
 	staleLimit = time.Second // for input that was there before the port was opened
 
 	// A serial line never hangs up, so silences stand in for that.
-	retryAfter   = time.Second     // the next print data is no longer the failed job
-	jobEndsAfter = 5 * time.Second // a job or payload that stops short is over
-	staleAfter   = time.Minute     // a line that is finished later does not run
+	retryAfter   = time.Second  // the next print data is no longer the failed job
+	jobEndsAfter = sdk.Patience // a job or payload that stops short is over
+	staleAfter   = time.Minute  // a line that is finished later does not run
 )
 
-// serialDevice is the part of [serialport.Port] that the front end uses.
-type serialDevice interface {
+// SerialPort is a serial device and its line settings.
+type SerialPort struct {
+	Device string
+	Mode   serial.Mode
+	// Open, if set, stands in for opening the device.
+	Open func() (SerialDevice, error)
+}
+
+func (p SerialPort) open() (SerialDevice, error) {
+	if p.Open != nil {
+		return p.Open()
+	}
+	return serialport.Open(p.Device, p.Mode)
+}
+
+// SerialDevice is the part of [serialport.Port] that the front end uses.
+type SerialDevice interface {
 	io.ReadWriteCloser
 	SetReadTimeout(time.Duration) error
 	SetWriteTimeout(time.Duration)
@@ -38,12 +56,13 @@ type serialDevice interface {
 func (s *Server) serveSerial(ctx context.Context) {
 	var down string
 	for ; ctx.Err() == nil; pause(ctx, reopenPause) {
-		port, err := s.openSerial()
+		port, err := s.cfg.Serial.open()
 		if err == nil {
 			err = dropStale(port)
 			if err == nil {
 				s.cfg.Logger.Info("serial front end is up", "device", s.cfg.Serial.Device)
-				down, err = "", s.converseSerial(ctx, port)
+				down = ""
+				err = s.converseSerial(ctx, port)
 			}
 			_ = port.Close()
 		}
@@ -56,7 +75,7 @@ func (s *Server) serveSerial(ctx context.Context) {
 
 // dropStale discards input from before the opening. Its sender has long given
 // up, and the card may be another.
-func dropStale(port serialDevice) error {
+func dropStale(port SerialDevice) error {
 	buf := make([]byte, serialport.Queue)
 	wait := time.Duration(0)
 	for limit := time.Now().Add(staleLimit); time.Now().Before(limit); wait = serialTick {
@@ -73,45 +92,48 @@ func dropStale(port serialDevice) error {
 // frontEnd is the client on the serial port.
 type frontEnd struct {
 	*client
-	port     serialDevice
+	port     SerialDevice
 	byteTime time.Duration
 }
 
 // converseSerial returns nil at a stop, or else why the port must be reopened.
-func (s *Server) converseSerial(ctx context.Context, port serialDevice) error {
+func (s *Server) converseSerial(ctx context.Context, port SerialDevice) error {
 	f := &frontEnd{port: port, byteTime: serialport.ByteTime(s.cfg.Serial.Mode)}
 	name := s.cfg.Serial.Device
-	j := s.newJobs(name, name)
-	j.isSerial = true
-	f.client = s.newClient(ctx, engine.Peer{Name: name}, f, j, serialTick+2*f.byteTime)
+	f.client = s.newClient(ctx, engine.Peer{Name: name}, f, nil)
 	port.SetWriteTimeout(time.Hour) // write sets the bound, on every system
-	defer j.close(printer.StayNot)
-	defer f.leaveCard()
+	err := f.read()
+	f.leaveCard()
+	f.printing.cutShort(errLeftUnread)
+	f.leavePrinter(printer.NoWait)
+	return err
+}
 
+// read sorts the port's input until a stop or a failure.
+func (f *frontEnd) read() error {
 	buf := make([]byte, serialport.Queue)
-	heard, quiet := time.Now(), time.Duration(0)
-	for ctx.Err() == nil {
-		if f.isGone.Load() {
+	var silence time.Duration // as of the last read
+	for f.ctx.Err() == nil {
+		if f.hasLeft() {
 			return errors.New("a reply could not be written")
 		}
 		began := time.Now()
-		n, err := port.Read(buf)
+		n, err := f.port.Read(buf)
+		before := silence
+		silence = 0
 		switch took := time.Since(began); {
 		case errors.Is(err, fault.ErrParity):
 			f.receive(max(1, n), took, func() { f.takeDamaged(buf, n) })
 		case err != nil:
-			f.markGone(false)
+			f.markLeft(false)
 			return err
 		case n > 0:
 			f.receive(n, took, func() { f.scanner.Scan(buf[:n]) })
 		default:
-			f.receive(0, took, func() {})
-			before := quiet
-			quiet = time.Since(heard)
-			f.actOnSilence(before, quiet)
-			continue
+			f.input.noteWait(took)
+			silence = before + took
+			f.actOnSilence(before, silence)
 		}
-		heard, quiet = time.Now(), 0
 	}
 	return nil
 }
@@ -124,19 +146,19 @@ func (f *frontEnd) takeDamaged(buf []byte, n int) {
 	}
 	f.log.Warn("damaged input on the serial front end",
 		"cause", "parity, framing or overrun error; check --serial-baud and --serial-framing")
-	f.jobs.isDamaged = true
+	f.printing.isDamaged = true
 	f.scanner.Damaged(buf[:n])
-	f.jobs.isDamaged = false
+	f.printing.isDamaged = false
 }
 
 // actOnSilence acts on each limit that the silence has passed since it was last seen.
 func (f *frontEnd) actOnSilence(before, now time.Duration) {
 	passed := func(limit time.Duration) bool { return before < limit && limit <= now }
-	if passed(f.jobs.patience()) {
-		f.jobs.release()
+	if passed(f.printing.patience()) {
+		f.printing.release()
 	}
-	if passed(retryAfter) && f.jobs.progress != stream.Open {
-		f.jobs.resume()
+	if passed(retryAfter) && f.printing.progress != stream.Open {
+		f.printing.resume()
 	}
 	if passed(jobEndsAfter) && f.scanner.Silence() {
 		f.log.Warn("print job stopped short", "silence", jobEndsAfter)
@@ -148,15 +170,20 @@ func (f *frontEnd) actOnSilence(before, now time.Duration) {
 
 func (f *frontEnd) write(b []byte) error {
 	// Earlier replies may have to go out first, but a stop does not wait for that.
-	parent, limit := f.server.printing, writeTimeout+time.Duration(serialport.Queue+len(b))*f.byteTime
+	parent := f.server.grace
+	limit := writeTimeout + time.Duration(serialport.Queue+len(b))*f.byteTime
 	if f.ctx.Err() != nil {
-		parent, limit = context.WithoutCancel(parent), writeTimeout
+		parent = context.WithoutCancel(parent)
+		limit = writeTimeout
 	}
 	ctx, cancel := context.WithTimeoutCause(parent, limit, os.ErrDeadlineExceeded)
 	defer cancel()
 	_, err := serialport.WriteContext(ctx, f.port, b)
 	return err
 }
+
+// reportLostJob has no reset to use, so the next ESC h tells of the job.
+func (f *frontEnd) reportLostJob() { f.printing.hasLostAJob.Store(true) }
 
 // interrupt has nothing to do, because every read ends within serialTick.
 func (*frontEnd) interrupt() {}

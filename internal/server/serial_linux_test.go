@@ -14,6 +14,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 	"scardgw/internal/sim"
 )
 
@@ -32,11 +33,11 @@ func TestSerialAndTCPClientsShareTheCardAndASerialPrinter(t *testing.T) {
 	t.Parallel()
 	front, back := filepath.Join(t.TempDir(), "front"), filepath.Join(t.TempDir(), "back")
 	mode := serial.Mode{BaudRate: 115200}
-	device := printer.Serial(back, mode, "")
+	device := printer.New(link.Device(back, mode, ""))
 	t.Cleanup(device.Close)
 	printed := plugPTY(t, back, "a reply for nobody")
 	r := start(t, setup{
-		Config: Config{Listeners: []net.Listener{listen(t)}, Serial: SerialPort{front, mode}, Printer: device, ApplName: "CGW"},
+		Config: Config{Listeners: []net.Listener{listen(t)}, Serial: SerialPort{Device: front, Mode: mode}, Printer: device, ApplName: "CGW"},
 		engine: engine.Config{BusyTimeout: 100 * time.Millisecond},
 	})
 	plug := func(times int) peer {

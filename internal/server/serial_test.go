@@ -16,6 +16,7 @@ import (
 
 	"scardgw/internal/fault"
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 	"scardgw/metrics"
 )
 
@@ -53,23 +54,24 @@ func (p *pipePort) Write(b []byte) (int, error) {
 	return p.Conn.Write(b)
 }
 
-// socket is where a test plugs in cables.
-type socket chan *pipePort
+// jack is where a test plugs in cables.
+type jack chan *pipePort
 
-func startSerial(t *testing.T, cfg Config) (*rig, socket) {
-	s := make(socket, 1)
+func startSerial(t *testing.T, cfg Config) (*rig, jack) {
+	s := make(jack, 1)
 	cfg.Serial.Device = "front"
-	return start(t, setup{Config: cfg, openSerial: func() (serialDevice, error) {
+	cfg.Serial.Open = func() (SerialDevice, error) {
 		select {
 		case port := <-s:
 			return port, nil
 		default:
 			return nil, fs.ErrNotExist
 		}
-	}}), s
+	}
+	return start(t, setup{Config: cfg}), s
 }
 
-func (s socket) plug(t *testing.T, stale string) peer {
+func (s jack) plug(t *testing.T, stale string) peer {
 	near, far := net.Pipe()
 	s <- &pipePort{Conn: far, stale: stale}
 	return newPeer(t, near)
@@ -77,15 +79,15 @@ func (s socket) plug(t *testing.T, stale string) peer {
 
 func TestTheSerialFrontEndIsReopenedWithoutItsPast(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, socket := startSerial(t, Config{})
+		r, jack := startSerial(t, Config{})
 		time.Sleep(time.Minute)
 		for range 2 {
-			cable := socket.plug(t, strings.Repeat(serialLine, 500))
+			cable := jack.plug(t, strings.Repeat(serialLine, 500))
 			time.Sleep(time.Second)
 			cable.send(updateLine + verifyLine).expect(deniedReply + okReply)
 			require.NoError(t, cable.send(strings.TrimSpace(serialLine)).Close())
 		}
-		socket.plug(t, "").send("\r\n\x1bh").expect("\x00")
+		jack.plug(t, "").send("\r\n\x1bh").expect("\x00")
 		assert.NotContains(t, r.apdus.all(), "8010000008")
 		assert.Equal(t, 1, strings.Count(r.log.String(), "file does not exist"))
 	})
@@ -108,8 +110,8 @@ func TestSilencesOnTheSerialLine(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				_, socket := startSerial(t, Config{})
-				cable := socket.plug(t, "").send("\r\n" + tt.before)
+				_, jack := startSerial(t, Config{})
+				cable := jack.plug(t, "").send("\r\n" + tt.before)
 				time.Sleep(tt.silence)
 				cable.send(tt.after + "\x1bh").expect(tt.want + "\x00")
 			})
@@ -119,9 +121,9 @@ func TestSilencesOnTheSerialLine(t *testing.T) {
 
 func TestADamagedLineDoesNotRun(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, socket := startSerial(t, Config{})
+		r, jack := startSerial(t, Config{})
 		// The error is reported one read before the line that it is in.
-		cable := socket.plug(t, "").send(damage + updateLine).send(verifyLine).expect("\x15\x12\x15\x12")
+		cable := jack.plug(t, "").send(damage + updateLine).send(verifyLine).expect("\x15\x12\x15\x12")
 		cable.send(serialLine).expect(serialReply)
 		assert.Equal(t, []string{"8010000008"}, r.apdus.all())
 		assert.Contains(t, r.log.String(), "--serial-framing")
@@ -131,8 +133,8 @@ func TestADamagedLineDoesNotRun(t *testing.T) {
 func TestADamagedLineDoesNotReachThePrinter(t *testing.T) {
 	t.Parallel()
 	var printed paper
-	r, socket := startSerial(t, Config{Printer: printer.TCP(serveEach(t, printed.print))})
-	cable := socket.plug(t, "").send(damage + "! U1 S-\x00ARD CT_DATA 18 00200000")
+	r, jack := startSerial(t, Config{Printer: printer.New(link.TCP(serveEach(t, printed.print)))})
+	cable := jack.plug(t, "").send(damage + "! U1 S-\x00ARD CT_DATA 18 00200000")
 	r.eventually(func() bool { return strings.Contains(r.log.String(), "damaged input") })
 	cable.send("0431323334\r\n\x1bh").expect("\x02").send(label + "\x1bh").expect("\x04")
 	assert.Equal(t, label+"\x1bh", printed.String())
@@ -140,13 +142,13 @@ func TestADamagedLineDoesNotReachThePrinter(t *testing.T) {
 
 func TestASerialClientThatDoesNotRead(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, socket := startSerial(t, Config{})
-		socket.plug(t, "").send(verifyLine + updateLine)
+		r, jack := startSerial(t, Config{})
+		jack.plug(t, "").send(verifyLine + updateLine)
 		time.Sleep(10 * time.Second)
 		assert.Equal(t, 1, r.refusals(metrics.RefusedSlowClient))
 		assert.Len(t, r.apdus.all(), 1)
 
-		socket.plug(t, "").send(updateLine).expect(deniedReply).send(atrLine)
+		jack.plug(t, "").send(updateLine).expect(deniedReply).send(atrLine)
 		time.Sleep(time.Second)
 		began := time.Now()
 		r.cancel()
@@ -159,17 +161,17 @@ func TestASerialClientLearnsOfALostJobFromItsStatus(t *testing.T) {
 	t.Parallel()
 	var printed paper
 	var first sync.Once
-	r, socket := startSerial(t, Config{Printer: printer.TCP(serveEach(t, func(conn net.Conn) {
+	r, jack := startSerial(t, Config{Printer: printer.New(link.TCP(serveEach(t, func(conn net.Conn) {
 		serve := printed.print
 		first.Do(func() { serve = func(conn net.Conn) { _, _ = conn.Read(make([]byte, 100)) } })
 		serve(conn)
-	}))})
-	cable := socket.plug(t, "").send("^XA^FDlost")
+	})))})
+	cable := jack.plug(t, "").send("^XA^FDlost")
 	r.eventually(func() bool { return strings.Contains(r.log.String(), "print job failed") })
 	cable.send("rest").send("^FS^XZ" + serialLine).expect(serialReply)
 	cable.send("\x1bh").expect("\x02").send(label + "\x1bh").expect("\x04")
 	assert.Equal(t, label+"\x1bh", printed.String())
 
-	_, socket = startSerial(t, Config{Printer: printer.TCP(deadAddress(t))})
-	socket.plug(t, "").send("\x1bh").expect("\x02").send(label + "\x1bh\x1bh").expect("\x02\x02").send(atrLine).expect(atrReply)
+	_, jack = startSerial(t, Config{Printer: printer.New(link.TCP(deadAddress(t)))})
+	jack.plug(t, "").send("\x1bh").expect("\x02").send(label + "\x1bh\x1bh").expect("\x02\x02").send(atrLine).expect(atrReply)
 }

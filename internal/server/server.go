@@ -21,11 +21,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"go.bug.st/serial"
-
 	"scardgw/engine"
 	"scardgw/internal/printer"
-	"scardgw/internal/serialport"
+	"scardgw/internal/printer/spool"
 	"scardgw/metrics"
 )
 
@@ -57,6 +55,9 @@ type Config struct {
 	Printer *printer.Printer
 	// PrinterRetry is how long a job is kept for a printer that is down.
 	PrinterRetry time.Duration
+	// Spool, if set, keeps waiting jobs through a restart, under the reader's Name.
+	Spool *spool.Spool
+	Name  string
 	// ApplName answers getvar "appl.name". Empty leaves that to the printer.
 	ApplName string
 	// Limit caps the connections and the print queues. Nil means DefaultMaxConnections for this server.
@@ -67,25 +68,19 @@ type Config struct {
 	Logger  *slog.Logger
 }
 
-// SerialPort is a serial device and its line settings.
-type SerialPort struct {
-	Device string
-	Mode   serial.Mode
-}
-
 // Server serves the clients of one card slot.
 type Server struct {
-	cfg        Config
-	openSerial func() (serialDevice, error)
-	clients    sync.WaitGroup
+	cfg     Config
+	clients sync.WaitGroup
+	order   order
 
-	printing      context.Context // ends printerGrace after the stop
-	stopPrinting  context.CancelCauseFunc
+	grace         context.Context // ends printerGrace after the stop
+	endGrace      context.CancelCauseFunc
 	intake        *printer.Intake // nil without a printer
 	printerFaults atomic.Uint32   // the fault bits of the printer's last answer to ESC h
 }
 
-// New returns a server. Nothing happens before Serve.
+// New returns a server. It takes no client before Serve.
 func New(cfg Config) *Server {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	cfg.Limit = cmp.Or(cfg.Limit, NewLimit(DefaultMaxConnections))
@@ -95,16 +90,26 @@ func New(cfg Config) *Server {
 	if cfg.Observe == nil {
 		cfg.Observe = func(Outcome) {}
 	}
-	s := &Server{cfg: cfg, openSerial: func() (serialDevice, error) {
-		return serialport.Open(cfg.Serial.Device, cfg.Serial.Mode)
-	}}
-	s.printing, s.stopPrinting = context.WithCancelCause(context.Background())
+	s := &Server{cfg: cfg, order: order{places: map[netip.Addr][]*place{}}}
+	s.grace, s.endGrace = context.WithCancelCause(context.Background())
 	if cfg.Printer != nil {
-		s.intake = cfg.Printer.NewIntake(s.printing, printer.IntakeConfig{
-			Retry: cfg.PrinterRetry, Memory: &cfg.Limit.printMemory, Metrics: cfg.Metrics, Logger: cfg.Logger,
+		s.intake = cfg.Printer.NewIntake(s.grace, printer.IntakeConfig{
+			Retry: cfg.PrinterRetry, Spool: cfg.Spool, Reader: cfg.Name,
+			Memory: &cfg.Limit.printMemory, Metrics: cfg.Metrics, Logger: cfg.Logger,
 		})
 	}
 	return s
+}
+
+// Restore queues a job that an earlier run left in the spool. Call it before Serve.
+// A server without a printer takes only one that is lost, to count it.
+func (s *Server) Restore(job spool.Found) {
+	if s.intake != nil {
+		s.intake.Restore(job)
+		return
+	}
+	s.cfg.Metrics.JobsLost(1)
+	s.cfg.Logger.Error("print job failed", "jobs", 1, "cause", errors.Join(job.Lost, job.File.Remove()))
 }
 
 // PrintState describes this server's jobs. Without a printer it is zero.
@@ -121,7 +126,7 @@ func (s *Server) PrintState() printer.State {
 func (s *Server) Serve(ctx context.Context) error {
 	serving, stop := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer stop(errStopping)
-	defer s.stopPrinting(errStopping)
+	defer s.endGrace(errStopping)
 
 	if s.cfg.Serial.Device != "" {
 		s.clients.Go(func() { s.serveSerial(serving) })
@@ -136,10 +141,13 @@ func (s *Server) Serve(ctx context.Context) error {
 	case err = <-failed:
 	}
 	stop(errStopping)
+	if s.intake != nil {
+		s.intake.Stop()
+	}
 	for _, listener := range s.cfg.Listeners {
 		_ = listener.Close()
 	}
-	grace := time.AfterFunc(printerGrace, func() { s.stopPrinting(errStopping) })
+	grace := time.AfterFunc(printerGrace, func() { s.endGrace(errStopping) })
 	defer grace.Stop()
 	s.clients.Wait()
 	if s.intake != nil {
@@ -173,8 +181,11 @@ func (s *Server) admit(ctx context.Context, conn net.Conn) {
 	case !s.cfg.Limit.take():
 		s.refuse(name, metrics.RefusedConnections, fmt.Errorf("%d connections are open; see --max-connections", s.cfg.Limit.size()))
 	default:
-		j := s.newJobs(name, remoteIP(conn).String())
-		s.clients.Go(func() { s.serveConn(ctx, conn, j) })
+		var place *place
+		if s.intake != nil {
+			place = s.order.join(conn)
+		}
+		s.clients.Go(func() { s.serveConn(ctx, conn, place) })
 		return
 	}
 	reset(conn)

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 	"scardgw/internal/sim/card"
 )
 
@@ -75,7 +76,7 @@ func TestAStopDoesNotWaitForStuckClients(t *testing.T) {
 
 func TestAStopResetsAClientWhoseJobItCuts(t *testing.T) {
 	var printed paper
-	r := start(t, setup{Config: Config{Printer: printer.TCP(serveEach(t, printed.print))}})
+	r := start(t, setup{Config: Config{Printer: printer.New(link.TCP(serveEach(t, printed.print)))}})
 	client := r.dial().send("^XA^FDhalf")
 	r.eventually(func() bool { return printed.String() == "^XA^FDhalf" })
 	r.cancel()

@@ -12,6 +12,8 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/printer"
+	"scardgw/internal/sdk"
+	"scardgw/internal/stream"
 	"scardgw/metrics"
 )
 
@@ -20,38 +22,42 @@ const (
 	// sendBuffer is small, so that a client that does not read is soon noticed.
 	sendBuffer = 32 << 10
 	// The read buffer grows only for a client that fills it.
-	leastRead, mostRead = 2 << 10, 128 << 10
-	// At a stop, input is read and dropped until it pauses or for drainLimit.
-	drainPause, drainLimit = 250 * time.Millisecond, time.Second
-	// batchGap is the longest pause between the parts of one write.
-	batchGap = 20 * time.Millisecond
+	leastRead = 2 << 10
+	mostRead  = 128 << 10
+	// A connection that the gateway ends is read until its input pauses, or for drainLimit.
+	drainLimit   = time.Second
+	pauseAtStop  = 250 * time.Millisecond
+	pauseAtReset = 20 * time.Millisecond
 	// textBlockEndsAfter is the silence after which an S-CARD line is a command
 	// again, in a block of text whose end word has not come.
-	textBlockEndsAfter = 5 * time.Second
+	textBlockEndsAfter = sdk.Patience
 )
 
-var errLeftUnread = errors.New("the connection ended before the whole job was read")
+var (
+	errLeftUnread = errors.New("the connection ended before the whole job was read")
+	errReset      = errors.New("its client reset the connection in the middle of it")
+)
 
 // connection is a client on a listener.
 type connection struct {
 	*client
 	raw   net.Conn
-	conn  net.Conn // raw, or TLS over it
+	conn  net.Conn // raw, or what reads from it
 	guard guard
 	buf   []byte
 	// mayEndTextBlock says that input has come since the last long silence.
 	mayEndTextBlock bool
-	isBrowser       bool // the guard has refused it
 }
 
-// serveConn owns raw, its jobs, and a place under the connection limit.
-func (s *Server) serveConn(ctx context.Context, raw net.Conn, j *jobs) {
+// serveConn owns raw, its place in the order, and one under the connection limit.
+func (s *Server) serveConn(ctx context.Context, raw net.Conn, place *place) {
 	s.cfg.Metrics.Connected()
-	conn, clean := s.converse(ctx, raw, j)
-	// Whoever sees the close finds the place free.
+	conn, isClean := s.converse(ctx, raw, place)
+	place.leave()
+	// Whoever sees the close finds the limit's place free.
 	s.cfg.Metrics.Disconnected()
 	s.cfg.Limit.give()
-	if clean {
+	if isClean {
 		_ = conn.Close()
 	} else {
 		reset(raw)
@@ -67,63 +73,28 @@ func reset(conn net.Conn) {
 }
 
 // converse serves a client to its end, and says how to close the connection.
-func (s *Server) converse(ctx context.Context, raw net.Conn, j *jobs) (conn net.Conn, clean bool) {
+func (s *Server) converse(ctx context.Context, raw net.Conn, place *place) (conn net.Conn, isClean bool) {
 	name := raw.RemoteAddr().String()
 	if tcp, ok := raw.(*net.TCPConn); ok {
 		_ = tcp.SetWriteBuffer(sendBuffer) // without it, the limit is only later
 	}
-	conn, err := s.handshake(ctx, raw)
+	conn = raw
+	if place != nil {
+		conn = place
+	}
+	conn, err := s.handshake(ctx, conn)
 	if err != nil {
 		if ctx.Err() == nil {
 			s.refuse(name, metrics.RefusedTLS, fmt.Errorf("TLS handshake: %w", err))
 		}
-		j.close(printer.StayNot)
 		return raw, true // a reset could destroy the alert that tells the client why
 	}
 	c := &connection{raw: raw, conn: conn, buf: make([]byte, leastRead)}
-	c.client = s.newClient(ctx, engine.Peer{Name: name, Identity: identity(conn)}, c, j, batchGap)
+	c.client = s.newClient(ctx, engine.Peer{Name: name, Identity: identity(conn)}, c, place)
 	c.log.Debug("client connected")
 	defer c.log.Debug("client disconnected")
-
-	interrupted := make(chan struct{})
-	keep := context.AfterFunc(ctx, func() {
-		c.interrupt()
-		close(interrupted)
-	})
-	ended := c.read()
-	if !keep() {
-		<-interrupted
-	}
-	if !ended && j.isOverLimit {
-		// There is no room for the rest, and no time to wait for any.
-		j.isOverLimit = false
-		c.cutOff()
-	}
-	if !ended && c.mustReset.Load() && j.isPrinting {
-		ended = c.readUntilReset()
-	}
-	c.leaveCard()
-	switch {
-	case ended:
-	case c.hasLeft():
-		j.cutShort(errLeftUnread)
-	default:
-		c.drain()
-		j.cutShort(errStopping)
-	}
-	j.close(c.stay())
-	return conn, !c.mustReset.Load()
-}
-
-// stay says how long the connection is kept for the printer.
-func (c *connection) stay() printer.Stay {
-	switch {
-	case c.hasLeft():
-		return printer.StayNot
-	case c.ctx.Err() != nil, c.server.cfg.PrinterRetry == 0:
-		return printer.StayToTheEnd // so that a reset can tell it of a lost job
-	}
-	return printer.StayIfServed
+	c.serve()
+	return conn, !c.isCutOff()
 }
 
 func (s *Server) handshake(ctx context.Context, raw net.Conn) (net.Conn, error) {
@@ -136,18 +107,63 @@ func (s *Server) handshake(ctx context.Context, raw net.Conn) (net.Conn, error) 
 	return conn, conn.HandshakeContext(ctx)
 }
 
+func (c *connection) serve() {
+	ended := c.readUntilStop()
+	if !ended && c.printing.needsRoom {
+		c.cutOff(queueIsFull) // there is no room for the rest, and no time to wait for any
+	}
+	if !ended && c.isCutOff() && c.printing.hasPrinted {
+		ended = c.readUntilReset()
+	}
+	c.leaveCard()
+	switch {
+	case ended:
+	case c.hasLeft():
+		c.printing.cutShort(errLeftUnread)
+	default:
+		c.drain()
+	}
+	c.printing.place.leave()
+	c.leavePrinter(c.waitForPrinter())
+}
+
+// waitForPrinter says how long the connection is kept for the printer.
+func (c *connection) waitForPrinter() printer.Wait {
+	switch {
+	case c.hasLeft():
+		return printer.NoWait
+	case c.ctx.Err() != nil, c.server.cfg.PrinterRetry == 0:
+		return printer.WaitForJobs // so that a reset can tell it of a lost job
+	}
+	return printer.WaitIfServed
+}
+
+// readUntilStop is read, which a stop interrupts. No interrupt comes after it.
+func (c *connection) readUntilStop() (ended bool) {
+	interrupted := make(chan struct{})
+	cancel := context.AfterFunc(c.ctx, func() {
+		c.interrupt()
+		close(interrupted)
+	})
+	ended = c.read()
+	if !cancel() {
+		<-interrupted
+	}
+	return ended
+}
+
 // read sorts the client's input, and reports whether it got to the end of it.
 func (c *connection) read() (ended bool) {
-	for hasDeadline := false; ; {
+	for hadDeadline := false; ; {
 		// Only a change of deadline can undo an interrupt, so it comes first.
 		patience, afterSilence := c.nextSilence()
 		if patience > 0 {
 			_ = c.raw.SetReadDeadline(time.Now().Add(patience))
-		} else if hasDeadline {
+		} else if hadDeadline {
 			_ = c.raw.SetReadDeadline(time.Time{})
 		}
-		hasDeadline = patience > 0
-		if !c.isReading() || c.jobs.isOverLimit {
+		hadDeadline = patience > 0
+		if !c.isReading() || !c.printing.hasRoom(0) {
 			return false
 		}
 		began := time.Now()
@@ -170,11 +186,11 @@ func (c *connection) read() (ended bool) {
 
 // nextSilence returns how long a silence may go on before something is due, or zero.
 func (c *connection) nextSilence() (time.Duration, func()) {
-	switch patience := c.jobs.patience(); {
+	switch patience := c.printing.patience(); {
 	case len(c.guard.held) > 0:
 		return openingPatience, func() { c.scanner.Scan(c.guard.release()) }
 	case patience > 0:
-		return patience, c.jobs.release
+		return patience, c.printing.release
 	case c.mayEndTextBlock:
 		return max(time.Millisecond, textBlockEndsAfter-c.input.silence()), func() {
 			c.mayEndTextBlock = false
@@ -186,20 +202,23 @@ func (c *connection) nextSilence() (time.Duration, func()) {
 
 func (c *connection) endInput(cause error) {
 	if !errors.Is(cause, io.EOF) {
-		c.markGone(c.lines.awaitsCardReply())
+		c.markLeft(c.lines.awaitsCardReply())
 	}
 	c.scanner.Scan(c.guard.release())
 	c.scanner.End()
-	c.jobs.release()
+	c.printing.release()
 	c.noteEndOfInput()
+	if c.printing.progress == stream.Open && c.hasLeft() {
+		c.printing.cutShort(errReset)
+	}
+	c.printing.place.leave()
 }
 
 func (c *connection) take(b []byte) {
 	b, err := c.guard.check(b)
 	if err != nil {
 		c.server.refuse(c.name, metrics.RefusedHTTP, err)
-		c.isBrowser = true
-		c.cutOff()
+		c.cutOff(isABrowser)
 	}
 	c.scanner.Scan(b)
 }
@@ -209,8 +228,8 @@ func (c *connection) take(b []byte) {
 // learns of the reset, so its CT_CLOSE must count, and its jobs must count as lost.
 func (c *connection) readUntilReset() (ended bool) {
 	limit := time.Now().Add(drainLimit)
-	for !c.isBrowser && (c.isUsingCard.Load() || time.Now().Before(limit)) {
-		_ = c.raw.SetReadDeadline(time.Now().Add(batchGap))
+	for c.endReason() != isABrowser && (c.isUsingCard.Load() || time.Now().Before(limit)) {
+		_ = c.raw.SetReadDeadline(time.Now().Add(pauseAtReset))
 		n, err := c.conn.Read(c.buf)
 		c.take(c.buf[:n])
 		switch {
@@ -229,9 +248,15 @@ func (c *connection) readUntilReset() (ended bool) {
 // runs no line. To close with unread input would be a reset, which can destroy
 // the last reply.
 func (c *connection) drain() {
+	defer c.printing.cutShort(errStopping)
+	defer c.printing.release()
 	c.scanner.Scan(c.guard.release())
-	for limit := time.Now().Add(drainLimit); c.jobs.hasRoom(0) && time.Now().Before(limit); {
-		_ = c.raw.SetReadDeadline(time.Now().Add(drainPause))
+	for limit := time.Now().Add(drainLimit); time.Now().Before(limit); {
+		if !c.printing.hasRoom(0) {
+			c.printing.sender.Fail(errStopping)
+			return
+		}
+		_ = c.raw.SetReadDeadline(time.Now().Add(pauseAtStop))
 		n, err := c.conn.Read(c.buf)
 		c.take(c.buf[:n])
 		if err != nil {
@@ -247,6 +272,8 @@ func (c *connection) write(b []byte) error {
 	_, err := c.conn.Write(b)
 	return err
 }
+
+func (c *connection) reportLostJob() { c.cutOff(lostAJob) }
 
 func (c *connection) interrupt() { _ = c.raw.SetReadDeadline(time.Now()) }
 

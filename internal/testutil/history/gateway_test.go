@@ -9,6 +9,7 @@ import (
 
 	"scardgw/engine"
 	"scardgw/internal/printer"
+	"scardgw/internal/printer/link"
 	"scardgw/internal/reader/chipdrive"
 	"scardgw/internal/server"
 	"scardgw/internal/sim"
@@ -27,7 +28,7 @@ type gateway struct {
 
 func newGateway(s settings, l net.Listener, line *sim.Line, dial func(context.Context) (net.Conn, error), log io.Writer) gateway {
 	logger := slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelInfo}))
-	g := gateway{printer: printer.Network("printer", dial)}
+	g := gateway{printer: printer.New(link.Network("printer", dial))}
 	g.engine = engine.New(engine.Config{
 		Open:        func(ctx context.Context) (engine.Reader, error) { return openReader(ctx, line) },
 		BusyTimeout: s.busy, IdleTimeout: s.idle, ResumeTimeout: cmp.Or(s.resume, -1), Logger: logger,

@@ -1,0 +1,208 @@
+package printer
+
+// This file is the part of a connection that matches the printer's bytes with the
+// questions that it was sent. A printer answers in order, but may skip a question.
+
+import (
+	"slices"
+	"time"
+
+	"scardgw/internal/stream"
+)
+
+// expect notes a question that is about to be written.
+func (c *connection) expect(q *question) {
+	if q.kind == stream.Trailer {
+		q.finish()
+		return
+	}
+	// A client that asks again has had the whole answer to its last question.
+	if c.isAnswering() && c.answer.to.state == answering && !q.came.Before(c.answer.heard) {
+		c.endUnfinishedAnswer()
+	}
+	if q.state == queued {
+		q.state = sent
+	}
+	q.sentAt = time.Now()
+	q.offset = c.written
+	// The printer waits for one swipe at a time.
+	c.asked = slices.DeleteFunc(c.owed(), func(old *question) bool { return q.ownWait > 0 && old.ownWait > 0 && old.state == overdue })
+	if len(c.asked) >= 2*maxQuestions {
+		c.asked = slices.Delete(c.asked, 0, 1)
+	}
+	c.asked = append(c.asked, q)
+}
+
+// owed returns the questions that may still be answered, in time or late.
+func (c *connection) owed() []*question {
+	c.asked = slices.DeleteFunc(c.asked, func(q *question) bool {
+		if q.state < overdue || (c.isAnswering() && q == c.answer.to) {
+			return false
+		}
+		return q.state == finished || time.Since(q.sentAt) >= q.timeAllowed()+lateAnswerTimeout
+	})
+	return c.asked
+}
+
+// isAwaited reports whether an asker still waits for the printer.
+func (c *connection) isAwaited() bool {
+	return slices.ContainsFunc(c.asked, func(q *question) bool { return q.state == sent || q.state == answering })
+}
+
+// wouldConfuse reports whether the answer to q could be taken for a late one that
+// must not reach q's asker, or the other way round.
+func (c *connection) wouldConfuse(q *question) bool {
+	return slices.ContainsFunc(c.owed(), func(old *question) bool {
+		return old.ownWait == 0 && (old.state == replaced || old.sender != q.sender)
+	})
+}
+
+// giveUpQuestions ends every wait for an answer on this connection.
+func (c *connection) giveUpQuestions() {
+	for _, q := range slices.Clone(c.asked) {
+		q.refuse()
+		q.sender.reviewQuestions()
+	}
+}
+
+// hear passes on bytes from the printer, and returns the clients that got some.
+func (c *connection) hear(b []byte) (clients []Client) {
+	if len(b) == 0 || !c.isOpen() || c.owner == nil {
+		return nil
+	}
+	c.lastActive = time.Now()
+	// A client that has an answer has finished its text.
+	if s := c.owner; s.isInText() && s.open.isCaughtUp() {
+		s.setProgress(stream.Done)
+	}
+	for len(b) > 0 {
+		s, n := c.passOn(b)
+		b = b[n:]
+		if s.client != nil && !slices.Contains(clients, s.client) {
+			clients = append(clients, s.client)
+		}
+	}
+	c.review()
+	c.printer.wake.raise()
+	return clients
+}
+
+// passOn takes the first n bytes of b, which are for one sender.
+func (c *connection) passOn(b []byte) (s *Sender, n int) {
+	if !c.isAnswering() {
+		q := c.questionThatFits(b[0])
+		if q == nil && c.answer.to != nil && c.answer.to.sender == c.owner && (b[0] == '\r' || b[0] == '\n') {
+			c.answer.to.pass(b[:1]) // a line end after the last answer
+			return c.owner, 1
+		}
+		if q == nil {
+			q = c.anyQuestion()
+		}
+		if q == nil {
+			c.passReply(b)
+			return c.owner, len(b)
+		}
+		c.beginAnswer(q, b[0])
+	}
+	q := c.answer.to
+	n, isWhole := len(b), false
+	if c.answer.shape != nil {
+		n, isWhole = c.answer.shape.Take(b)
+	}
+	c.answer.heard = time.Now()
+	q.pass(b[:n])
+	if isWhole {
+		c.endAnswer()
+	}
+	return q.sender, n
+}
+
+// questionThatFits passes over a wait for a swipe, during which the printer answers
+// other questions, and over those whose late answer needs no care.
+func (c *connection) questionThatFits(first byte) *question {
+	for _, q := range c.owed() {
+		if q.ownWait == 0 && q.state != overdue && (q.shape == nil || q.shape.Starts(first)) {
+			return q
+		}
+	}
+	return nil
+}
+
+// anyQuestion is for bytes that fit none of those. Failing the ones that were
+// passed over, this printer's answers are not of the form that was expected.
+func (c *connection) anyQuestion() *question {
+	for _, q := range c.asked {
+		if q.ownWait > 0 || q.state == overdue {
+			return q
+		}
+	}
+	if len(c.asked) > 0 {
+		return c.asked[0]
+	}
+	return nil
+}
+
+func (c *connection) passReply(b []byte) {
+	c.answer = answer{}
+	c.lastReply = time.Now()
+	if s := c.owner; s.client != nil && !c.isLate {
+		s.client.Reply(b)
+	}
+}
+
+func (q *question) pass(part []byte) {
+	if q.deliver != nil && q.state != replaced && q.state != refused && q.sender.client != nil {
+		q.deliver(part)
+	}
+}
+
+func (c *connection) isAnswering() bool { return !c.answer.heard.IsZero() }
+
+func (c *connection) beginAnswer(q *question, first byte) {
+	c.answer = answer{to: q}
+	if q.shape != nil && q.shape.Starts(first) {
+		c.answer.shape = q.shape
+	}
+	if q.sender != c.owner && c.sentText && c.answer.shape == nil {
+		q.deliver = nil // it may as well be the reply to that text
+	}
+	c.readUpTo = max(c.readUpTo, q.offset)
+	if q.state != sent {
+		return
+	}
+	q.state = answering
+	// The printer has skipped the questions before it.
+	for s := q.sender; s.questions[0] != q && s.questions[0].ownWait == 0; {
+		s.questions[0].giveUp()
+	}
+}
+
+// endUnfinishedAnswer ends an answer whose end cannot be seen. It may have run
+// together with the next ones, whose askers must not get a second answer.
+func (c *connection) endUnfinishedAnswer() {
+	if !c.isAnswering() {
+		return
+	}
+	for _, next := range c.asked {
+		if next.state == sent {
+			next.standIn = nil
+		}
+	}
+	c.endAnswer()
+}
+
+func (c *connection) endAnswer() {
+	q := c.answer.to
+	c.answer.heard = time.Time{}
+	switch q.state {
+	case answering:
+		q.sender.lastAnswer = c.lastActive
+	case refused:
+		q.giveUp()
+	}
+	if q.state == replaced {
+		q.deliver = nil // nor is the line end after it passed on
+	}
+	q.finish()
+	q.sender.reviewQuestions()
+}
