@@ -150,7 +150,7 @@ func (g *gateway) addReader(plan readerPlan) []task {
 		log.Warn("no reader is configured, so this gateway serves a SIMULATED card; name a real one with --reader")
 	}
 	e := engine.New(engine.Config{
-		Open: plan.open, Logger: log, LogCardData: g.cfg.LogCardData,
+		Open: plan.open.WithLog(log), Logger: log, LogCardData: g.cfg.LogCardData,
 		BusyTimeout: plan.BusyTimeout, IdleTimeout: plan.IdleTimeout, CommandTimeout: plan.CommandTimeout,
 		ResumeTimeout: cmp.Or(plan.ResumeTimeout, -1), // to the engine, zero is the default
 		RequireATR:    plan.RequireATR,
