@@ -45,17 +45,24 @@ func (d device) Open(context.Context) (Conn, error) {
 
 type serialLine struct{ port *serialport.Port }
 
-func (s serialLine) send(ctx context.Context, b []byte) error { return s.port.Send(ctx, b) }
+func (s serialLine) send(ctx context.Context, b []byte) error { return hungUp(s.port.Send(ctx, b)) }
 
 func (s serialLine) receive(b []byte, timeout time.Duration) (int, error) {
 	if err := s.port.SetReadTimeout(timeout); err != nil {
 		return 0, err
 	}
 	n, err := s.port.Read(b)
-	if n > 0 || err == nil {
+	if n > 0 {
 		return n, nil // a reply with a parity error is still the client's to judge
 	}
-	return 0, fmt.Errorf("the serial port hung up: %w", err)
+	return 0, hungUp(err)
+}
+
+func hungUp(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("the serial port hung up: %w", err)
 }
 
 func (s serialLine) close() { _ = s.port.Abort() }

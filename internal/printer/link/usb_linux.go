@@ -108,7 +108,7 @@ func explainUSB(err error) error {
 	case errors.Is(err, unix.ENODEV):
 		return errUnplugged
 	case errors.Is(err, unix.EIO):
-		return fmt.Errorf("a transfer to the USB printer failed: %w", err)
+		return fmt.Errorf("the USB printer was unplugged, switched off, or refused the data: %w", err)
 	}
 	return err
 }
