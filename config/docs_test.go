@@ -80,13 +80,13 @@ func TestTheManualsExamples(t *testing.T) {
 
 func TestTheExampleFile(t *testing.T) {
 	text := read(t, "../deploy/scardgw.yaml")
-	assert.Equal(t, input{}.must(t), file(text).must(t), "as shipped, it changes nothing")
+	assert.Equal(t, file("spool-dir: /var/lib/scardgw").must(t), file(text).must(t), "as shipped, it only turns the spool on")
 
 	var keys []string
 	for _, flag := range settingFlags() {
 		keys = append(keys, flag.Name)
 	}
-	assert.ElementsMatch(t, keys, captures(`(?m)^#([a-z-]+):`, text))
+	assert.ElementsMatch(t, keys, captures(`(?m)^#?([a-z-]+):`, text))
 	all := strings.Join(captures(`(?m)^#([a-z].*)`, text), "\n")
 	assert.Equal(t, "towitoko", file(all).must(t).Readers[0].Driver)
 

@@ -142,7 +142,8 @@ func TestUnitIsUnprivilegedAndReachesSerialPorts(t *testing.T) {
 	}
 	assert.Subset(t, unit, map[string]string{
 		"ExecStart":   "/usr/bin/scardgw serve --config /etc/scardgw/scardgw.yaml",
-		"DynamicUser": "yes", "CapabilityBoundingSet": "", "SupplementaryGroups": "dialout",
+		"DynamicUser": "yes", "CapabilityBoundingSet": "", "SupplementaryGroups": "dialout lp",
+		"StateDirectory": "scardgw",
 	})
 	for _, hidesPorts := range []string{"PrivateDevices", "DevicePolicy", "DeviceAllow", "ProtectClock"} {
 		assert.NotContains(t, unit, hidesPorts)

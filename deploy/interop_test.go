@@ -60,7 +60,7 @@ func TestPromtoolAcceptsTheRules(t *testing.T) {
 
 func TestPrometheusScrapesTheGateway(t *testing.T) {
 	dir := t.TempDir()
-	gateway := program.Build(t).Serve(t, "--config=scardgw.yaml")
+	gateway := program.Build(t).Serve(t, "--config=scardgw.yaml", "--spool-dir", t.TempDir())
 	target := strings.TrimPrefix(gateway.URL, "http://")
 	run(t, get(t, "http://"+target+"/metrics"), "promtool", "check", "metrics")
 

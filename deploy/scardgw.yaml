@@ -67,10 +67,13 @@
 #metrics-listen: 127.0.0.1:9101
 #discovery-listen: ":4201"
 #max-connections: 256
-#spool-dir: /var/lib/scardgw
 #log-level: info
 #log-format: text
 #log-card-data: false
+
+# Print jobs that have to wait are kept here, through a restart. This is the
+# systemd service's folder. Anywhere else, name another or remove the line.
+spool-dir: /var/lib/scardgw
 
 # For several readers, move name, reader, slot, listen, serial and printer into
 # a list. The other keys above are then the defaults of its entries.

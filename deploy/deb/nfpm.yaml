@@ -11,7 +11,7 @@ description: |-
   It takes S-CARD lines over TCP, TLS or a serial port, runs them on the card in
   a serial or PC/SC reader, and answers as a Zebra mobile printer does.
 recommends: [libnss-systemd] # polkit needs it for the name of the service's user
-suggests: [pcscd]
+suggests: [pcscd, cups-client]
 contents:
   - {src: scardgw, dst: /usr/bin/scardgw, file_info: {mode: 0755}}
   - {src: scardgw.yaml, dst: /etc/scardgw/scardgw.yaml, type: config|noreplace}
