@@ -81,7 +81,7 @@ func makeInitramfs(t *testing.T) string {
 	require.NoError(t, err)
 	busybox := filepath.Join(folder, unpacked, "root/usr/bin/busybox")
 
-	sources := map[string]string{"init": "init.sh", "busybox": busybox, "test": self, "scardgw": program.Build(t).Path}
+	sources := map[string]string{"init": "init.sh", "busybox": busybox, "test": self, "scardgw": program.Release.Build(t).Path}
 	require.NoError(t, filepath.WalkDir(unpacked+"/root/usr/lib/modules", func(path string, _ fs.DirEntry, err error) error {
 		name, isModule := strings.CutSuffix(filepath.Base(path), ".ko")
 		if i := slices.Index(bootModules, name); isModule && i >= 0 {
@@ -93,7 +93,7 @@ func makeInitramfs(t *testing.T) string {
 	for name, source := range sources {
 		program.Output(t, exec.Command("install", source, filepath.Join(dir, name)))
 	}
-	settings := fmt.Sprintf("folder=%s\nset -- -guest -test.v -test.run=%s\n",
+	settings := fmt.Sprintf("folder=%s\nset -- -guest -test.v -test.timeout=15m -test.run=%s\n",
 		quote(folder), quote(flag.Lookup("test.run").Value.String()))
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "settings"), []byte(settings), 0o600))
 

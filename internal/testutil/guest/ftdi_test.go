@@ -118,13 +118,13 @@ func (f *ftdi) isHeld() bool {
 	return (f.flow == flowRTSCTS && f.isCTSLow) || (f.flow == flowXONXOFF && f.hasXOFF)
 }
 
-func (f *ftdi) take(data []byte) int {
+func (f *ftdi) take(data []byte) (n int, ok bool) {
 	if f.isHeld() {
 		data = data[:min(len(data), ftdiFIFO-len(f.toLine))]
 	}
 	f.toLine = append(f.toLine, data...)
 	f.transmit()
-	return len(data)
+	return len(data), true
 }
 
 func (f *ftdi) transmit() {

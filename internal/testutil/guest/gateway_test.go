@@ -80,6 +80,29 @@ func (g gateway) awaitMetric(name string, want int) {
 	})
 }
 
+// stop ends the gateway as systemd does, and returns how many jobs its log calls lost.
+func (g gateway) stop() (lost int) {
+	g.t.Helper()
+	g.Signal(syscall.SIGTERM)
+	return g.lostAtExit()
+}
+
+func (g gateway) lostAtExit() (lost int) {
+	g.t.Helper()
+	require.Zero(g.t, g.Wait())
+	for _, match := range regexp.MustCompile(`level=ERROR .* jobs=(\d+)`).FindAllStringSubmatch(g.Log(), -1) {
+		n, err := strconv.Atoi(match[1])
+		require.NoError(g.t, err)
+		lost += n
+	}
+	return lost
+}
+
+func (g gateway) awaitClosed(device string) {
+	g.t.Helper()
+	await(g.t, "the gateway has closed "+device, func() bool { return !g.hasOpen(device) })
+}
+
 // hasOpen reports whether the gateway holds a descriptor of a device, even of one that has gone.
 func (g gateway) hasOpen(device string) bool {
 	links, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", g.PID()))
@@ -102,11 +125,13 @@ func (g gateway) dial() client {
 	return client{conn.(*net.TCPConn), g.t}
 }
 
-// print sends a job and hangs up, as the SDK and CUPS do.
-func (g gateway) print(job string) {
-	c := g.dial()
-	c.exchange(job, "")
-	require.NoError(g.t, c.Close())
+// print sends each job on a connection of its own, and hangs up, as the SDK and CUPS do.
+func (g gateway) print(jobs ...string) {
+	for _, job := range jobs {
+		c := g.dial()
+		c.exchange(job, "")
+		require.NoError(g.t, c.Close())
+	}
 }
 
 // exchange sends text, and checks the reply.
@@ -118,4 +143,14 @@ func (c client) exchange(text, want string) {
 	reply := make([]byte, len(want))
 	n, err := io.ReadFull(c, reply)
 	require.Equal(c.t, want, string(reply[:n]), "the reply to %.40q (%v)", text, err)
+}
+
+// status asks for the printer's status byte.
+func (c client) status() byte {
+	c.t.Helper()
+	c.exchange(askStatus, "")
+	var status [1]byte
+	_, err := io.ReadFull(c, status[:])
+	require.NoError(c.t, err)
+	return status[0]
 }

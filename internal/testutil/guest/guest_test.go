@@ -12,4 +12,5 @@ func TestKernel(t *testing.T) {
 	}
 	m := startMachine(t)
 	t.Run("SerialReader", m.serialReader)
+	t.Run("CCIDReaders", m.ccidReaders)
 }

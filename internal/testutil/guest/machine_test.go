@@ -18,6 +18,9 @@ import (
 	"scardgw/internal/testutil/program"
 )
 
+// The names that the first adapter and the first USB printer get.
+const firstAdapter, firstUSBPrinter = "/dev/ttyUSB0", "/dev/usb/lp0"
+
 // pollInterval is the pause between two looks at a state that sends no event.
 const pollInterval = 50 * time.Millisecond
 

@@ -3,6 +3,7 @@
 package guest
 
 import (
+	"fmt"
 	"os/exec"
 	"strings"
 	"testing"
@@ -12,17 +13,35 @@ import (
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/sim/chipdrive"
+	"scardgw/internal/testutil/ccid"
 	"scardgw/internal/testutil/program"
 )
 
 const pcscdSocket = "/run/pcscd/pcscd.comm"
 
-func zebraCard() *card.Processor { return card.New(card.Config{ATR: card.ZebraATR()}) }
+// countLine adds one to the card's counter. The others are replies to it.
+const (
+	countLine   = "! U1 S-CARD CT_DATA 10 8030000004\r\n"
+	sessionLost = "\x15\x21"
+	readerDown  = "\x15\x23"
+)
 
-// plugChipdrive plugs in an adapter with a CHIPDRIVE that holds a card.
-func (m *machine) plugChipdrive(t *testing.T) (*plugged, *ftdi) {
+func counted(n byte) string { return string([]byte{0x06, 4, 0, 0, 0, n, 0x90, 0x00}) }
+
+// reader is a card reader that is plugged in. It starts with a new card.
+type reader struct {
+	*plugged
+	atr    []byte // of its cards
+	insert func() // puts in a new card
+	remove func()
+}
+
+func atrReply(atr []byte) string { return string(append([]byte{0x06, byte(len(atr))}, atr...)) }
+
+func (m *machine) plugChipdrive(t *testing.T) reader {
 	line := sim.NewLine(chipdrive.New(chipdrive.Config{}), sim.Options{})
-	line.Insert(0, zebraCard())
+	insert := func() { line.Insert(0, card.New(card.Config{ATR: card.ZebraATR()})) }
+	insert()
 	port, err := line.Open()
 	require.NoError(t, err)
 	t.Cleanup(line.Unplug)
@@ -38,12 +57,30 @@ func (m *machine) plugChipdrive(t *testing.T) (*plugged, *ftdi) {
 			p.do(func() { adapter.receive(buf[:n]...) })
 		}
 	}()
-	return p, adapter
+	return reader{plugged: p, atr: card.ZebraATR(), insert: insert, remove: func() { line.Insert(0, nil) }}
 }
 
-// runREADME types the README's example into a shell, and expects what the README shows.
-func runREADME(t *testing.T) {
-	steps := strings.Split(find(t, "README.md", "(?s)```console(\n.*?)```"), "\n$ ")[1:]
+func (m *machine) plugCCID(t *testing.T, level ccid.Level) reader {
+	r := &usbReader{Reader: ccid.New(level)}
+	// libccid refuses the ATR of Zebra's manual, which lacks this check byte.
+	atr := append(card.ZebraATR(), 0x4B)
+	insert := func() { r.Insert(card.New(card.Config{ATR: atr})) }
+	insert()
+	p := m.plug(t, r)
+	return reader{
+		plugged: p, atr: atr,
+		insert: func() { p.do(insert) },
+		remove: func() { p.do(func() { r.Insert(nil) }) },
+	}
+}
+
+// runREADME types the README's example into a shell, and expects what the README
+// shows, with the ATR of this reader's card.
+func (r reader) runREADME() {
+	t := r.t
+	example := find(t, "README.md", "(?s)```console(\n.*?)```")
+	example = strings.Replace(example, fmt.Sprintf("% x", atrReply(card.ZebraATR())), fmt.Sprintf("% x", atrReply(r.atr)), 1)
+	steps := strings.Split(example, "\n$ ")[1:]
 	require.NotEmpty(t, steps)
 	for _, step := range steps {
 		command, want, _ := strings.Cut(step, "\n")
@@ -52,14 +89,43 @@ func runREADME(t *testing.T) {
 }
 
 func (m *machine) serialReader(t *testing.T) {
-	p, _ := m.plugChipdrive(t)
-	g := serve(t, "--reader", "towitoko:/dev/ttyUSB0")
+	useReader(t, "towitoko:"+firstAdapter, m.plugChipdrive)
+}
+
+// ccidReaders runs pcscd and libccid with a reader of each kind.
+func (m *machine) ccidReaders(t *testing.T) {
+	program.Start(t, exec.Command("pcscd", "--foreground", "--config", t.TempDir()))
+	await(t, "pcscd listens", func() bool { return exists(pcscdSocket) })
+	for _, kind := range []struct {
+		name  string
+		level ccid.Level
+	}{{"TPDU", ccid.TPDU}, {"ShortAPDU", ccid.ShortAPDU}, {"ExtendedAPDU", ccid.ExtendedAPDU}} {
+		t.Run(kind.name, func(t *testing.T) {
+			useReader(t, "pcsc:", func(t *testing.T) reader { return m.plugCCID(t, kind.level) })
+		})
+	}
+}
+
+// useReader runs the README's example, swaps the card, and replugs the reader during a session.
+func useReader(t *testing.T, name string, plug func(*testing.T) reader) {
+	r := plug(t)
+	g := serve(t, "--reader", name)
 	g.awaitMetric(cardPresent, 1)
-	runREADME(t)
-	p.unplug()
+	r.runREADME()
+
+	r.remove()
+	g.awaitMetric(cardPresent, 0)
+	r.insert()
+	g.awaitMetric(cardPresent, 1)
+
+	c := g.dial()
+	c.exchange(countLine, counted(1))
+	r.unplug()
 	g.awaitMetric(readerUp, 0)
-	m.plugChipdrive(t)
+	c.exchange(countLine, readerDown)
+	plug(t)
 	g.awaitMetric(cardPresent, 1)
-	runREADME(t)
-	t.Log(g.Log())
+	c.exchange(countLine, sessionLost)
+	c.exchange("! U1 S-CARD CT_ATR\r\n", atrReply(r.atr))
+	c.exchange(countLine, counted(1)) // no refused command has run on the new card
 }

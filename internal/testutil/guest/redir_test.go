@@ -198,10 +198,16 @@ func (s *socket) cancel(waiting []transfer, endpoint byte, id uint64) []transfer
 func (s *socket) moveOut() {
 	for ; len(s.outs) > 0; s.outs = s.outs[1:] {
 		t := &s.outs[0]
-		if t.rest = t.rest[s.device.take(t.rest):]; len(t.rest) > 0 {
+		n, ok := s.device.take(t.rest)
+		t.rest = t.rest[n:]
+		switch {
+		case !ok:
+			s.finish(t.id, bulkOut, statusStalled, t.length-len(t.rest), nil)
+		case len(t.rest) == 0:
+			s.finish(t.id, bulkOut, statusDone, t.length, nil)
+		default:
 			return
 		}
-		s.finish(t.id, bulkOut, statusDone, t.length, nil)
 	}
 }
 

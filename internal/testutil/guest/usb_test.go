@@ -28,7 +28,8 @@ type device interface {
 	// control answers a class or vendor request. If ok is false, the request stalls.
 	control(r request) (reply []byte, ok bool)
 	// take is offered the rest of a bulk transfer, and says how much it has room for.
-	take(data []byte) int
+	// If ok is false, the transfer stalls.
+	take(data []byte) (n int, ok bool)
 	// give returns one transfer of an IN endpoint, or nil if it has none yet.
 	give(endpoint byte, limit int) []byte
 }
@@ -91,7 +92,9 @@ func descriptor(kind byte, fields ...byte) []byte {
 	return append([]byte{byte(2 + len(fields)), kind}, fields...)
 }
 
-func stringDescriptor(text string) []byte { return descriptor(3, words(utf16.Encode([]rune(text))...)...) }
+func stringDescriptor(text string) []byte {
+	return descriptor(3, words(utf16.Encode([]rune(text))...)...)
+}
 
 func words(values ...uint16) (b []byte) {
 	for _, v := range values {
