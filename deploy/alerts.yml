@@ -63,19 +63,34 @@ groups:
           severity: warning
         annotations:
           summary: Print jobs wait for reader {{ $labels.reader }} on {{ $labels.instance }}.
-          description: Check the printer's power and paper. A restart of the gateway loses the jobs.
+          description: Check the printer's power and paper. Without spool-dir, a restart of the gateway loses the jobs.
 
-      # A gateway that stops is not scraped again, so its last queue stands in for its count.
+      # A gateway that stops is not scraped again, so its last queue stands in for its count,
+      # unless that was on disk. What it finds lost at a start may equal its last count.
       - alert: ScardPrintJobsLost
         expr: >-
           increase(scard_printer_lost_jobs_total[10m]) > 0
           or (min_over_time(scard_printer_queued_bytes[1m] offset 1m) > 0
-          and on (instance) changes(process_start_time_seconds[1m]) > 0)
+          and on (instance) changes(process_start_time_seconds[1m]) > 0
+          unless min_over_time(scard_printer_queued_bytes[1m] offset 1m)
+          <= max_over_time(scard_printer_spooled_bytes[1m] offset 1m))
+          or (scard_printer_lost_jobs_total > 0 and on (instance) time() - process_start_time_seconds < 600)
         labels:
           severity: critical
         annotations:
           summary: Print jobs were lost for reader {{ $labels.reader }} on {{ $labels.instance }}.
           description: The log names each client and cause. The gateway does not send a job again.
+
+      # A folder that fails at the start is counted before the first scrape.
+      - alert: ScardSpoolFailures
+        expr: >-
+          increase(scard_spool_failures_total[10m]) > 0
+          or (scard_spool_failures_total > 0 and on (instance) time() - process_start_time_seconds < 600)
+        labels:
+          severity: warning
+        annotations:
+          summary: The spool fails for reader {{ $labels.reader }} on {{ $labels.instance }}.
+          description: Check the free space and the rights of spool-dir. Jobs still print, but a restart can lose them.
 
       - alert: ScardCertificateExpiring
         expr: (scard_tls_certificate_expiry_timestamp_seconds > 0) - time() < 14 * 86400

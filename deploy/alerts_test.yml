@@ -104,7 +104,7 @@ tests:
           - exp_labels: {severity: warning, instance: gw1, reader: desk}
             exp_annotations:
               summary: Print jobs wait for reader desk on gw1.
-              description: Check the printer's power and paper. A restart of the gateway loses the jobs.
+              description: Check the printer's power and paper. Without spool-dir, a restart of the gateway loses the jobs.
 
   - name: one job expires, and a restart loses another
     interval: 15s
@@ -127,6 +127,52 @@ tests:
             exp_annotations:
               summary: Print jobs were lost for reader desk on gw2.
               description: The log names each client and cause. The gateway does not send a job again.
+
+  - name: restarts with all jobs on disk, with only some, and with one that had begun
+    interval: 15s
+    input_series:
+      - {series: 'scard_printer_queued_bytes{instance="gw1", reader="desk"}', values: 500x80}
+      - {series: 'scard_printer_spooled_bytes{instance="gw1", reader="desk"}', values: 500x80}
+      - {series: 'process_start_time_seconds{instance="gw1"}', values: 1x59 900x20}
+      - {series: 'scard_printer_queued_bytes{instance="gw2", reader="desk"}', values: 500x59 200x20}
+      - {series: 'scard_printer_spooled_bytes{instance="gw2", reader="desk"}', values: 200x80}
+      - {series: 'process_start_time_seconds{instance="gw2"}', values: 1x59 900x20}
+      - {series: 'scard_printer_lost_jobs_total{instance="gw3", reader="desk"}', values: 1x80}
+      - {series: 'process_start_time_seconds{instance="gw3"}', values: 1x59 900x20}
+    alert_rule_test:
+      - {alertname: ScardPrintJobsLost, eval_time: 14m}
+      - alertname: ScardPrintJobsLost
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: gw2, reader: desk}
+            exp_annotations:
+              summary: Print jobs were lost for reader desk on gw2.
+              description: The log names each client and cause. The gateway does not send a job again.
+          - exp_labels: {severity: critical, instance: gw3, reader: desk}
+            exp_annotations:
+              summary: Print jobs were lost for reader desk on gw3.
+              description: The log names each client and cause. The gateway does not send a job again.
+
+  - name: one disk fills up, and another is unusable from the start
+    interval: 1m
+    input_series:
+      - {series: 'scard_spool_failures_total{instance="gw1", reader="desk"}', values: 0x1 1x15}
+      - {series: 'scard_spool_failures_total{instance="gw2", reader="desk"}', values: _ _ 1x15}
+      - {series: 'process_start_time_seconds{instance="gw2"}', values: _ _ 110x15}
+    alert_rule_test:
+      - {alertname: ScardSpoolFailures, eval_time: 1m}
+      - alertname: ScardSpoolFailures
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: gw1, reader: desk}
+            exp_annotations:
+              summary: The spool fails for reader desk on gw1.
+              description: Check the free space and the rights of spool-dir. Jobs still print, but a restart can lose them.
+          - exp_labels: {severity: warning, instance: gw2, reader: desk}
+            exp_annotations:
+              summary: The spool fails for reader desk on gw2.
+              description: Check the free space and the rights of spool-dir. Jobs still print, but a restart can lose them.
+      - {alertname: ScardSpoolFailures, eval_time: 13m}
 
   - name: one certificate runs out, and one reader has none
     interval: 1m
