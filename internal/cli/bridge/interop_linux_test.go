@@ -4,6 +4,7 @@ package bridge
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"os"
 	"os/exec"
@@ -178,6 +179,53 @@ func TestLongReadsThroughTheBridge(t *testing.T) {
 			assert.Equal(t, chip.NewSLE4442().Memory, saved.Memory)
 		}
 	})
+}
+
+// oathApp is enough of a YubiKey's OATH application to list its accounts. It gives
+// the list in parts of a size, and only its own instruction A5 fetches the next.
+func oathApp(accounts []string, partSize int) func(apdu []byte) []byte {
+	var rest []byte
+	return func(apdu []byte) []byte {
+		switch {
+		case apdu[1] == 0xA4 && bytes.Contains(apdu, hextest.Bytes("A0000005272101")):
+			return hextest.Bytes("79 03 030303 71 08 0102030405060708 9000")
+		case apdu[1] == 0xA4:
+			return hextest.Bytes("6A82")
+		case apdu[1] == 0xA1:
+			rest = nil
+			for _, name := range accounts {
+				rest = append(append(rest, 0x72, byte(1+len(name)), 0x21), name...)
+			}
+		case apdu[1] != 0xA5:
+			rest = nil
+			return hextest.Bytes("6D00")
+		}
+		part := bytes.Clone(rest[:min(partSize, len(rest))])
+		rest = rest[len(part):]
+		if len(rest) > 0 {
+			return append(part, 0x61, byte(min(len(rest), 0xFF)))
+		}
+		return append(part, 0x90, 0x00)
+	}
+}
+
+func TestYkmanThroughTheBridge(t *testing.T) {
+	path, inside := pcscd.Isolate(t)
+	if !inside {
+		return
+	}
+	var accounts []string
+	for n := range 30 {
+		accounts = append(accounts, fmt.Sprintf("shop%02d:till@example.org", n))
+	}
+	for _, partSize := range []int{255, 256} {
+		t.Run(fmt.Sprint(partSize), func(t *testing.T) {
+			c := newChain(t, path, pcscd.Options{})
+			c.scardgw.Env = []string{"SCARDGW_REQUIRE_ATR=true"}
+			c.joinCHIPDRIVE(simcard.New(simcard.Config{ATR: t1ATR, App: oathApp(accounts, partSize)}))
+			assert.Equal(t, accounts, strings.Fields(tool(t, "ykman", "--reader", frontReader, "oath", "accounts", "list")))
+		})
+	}
 }
 
 // holder is a PC/SC program that keeps one handle. It prints the status word or
