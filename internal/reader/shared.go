@@ -236,6 +236,9 @@ func (h *sharedSlot) Transmit(ctx context.Context, apdu []byte) (response []byte
 
 // checkAfterWait says why a command that has had to wait must not start.
 func (h *sharedSlot) checkAfterWait(ctx context.Context) error {
+	if ctx.Err() != nil {
+		return fmt.Errorf("%w with its other slot", engine.ErrReaderBusy)
+	}
 	switch err := h.lookAgain(ctx); {
 	case err != nil:
 		return err
