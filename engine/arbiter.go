@@ -117,25 +117,27 @@ func (r request) wait(ctx context.Context, retryAt time.Time) error {
 	return nil
 }
 
+// endOfWaitFor is how long holder's session may still pass to the request's client.
+func (r request) endOfWaitFor(holder *Client) time.Time {
+	if holder.hangUp.at.IsZero() {
+		return r.client.opened.Add(hangUpGrace + time.Millisecond)
+	}
+	return r.deadline
+}
+
 // take gives a client the card if its turn has come, or else says when to look again.
 func (a *arbiter) take(r request) (_ *session, retryAt time.Time, _ error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	c := r.client
 	s := a.current
-	if !r.mayStartSession {
-		if !a.mayYetResume(c) {
-			c.mayResume = false
-			return nil, retryAt, errNoSession
-		}
-		if s.client != nil && s.client.hangUp.at.IsZero() {
-			return nil, c.opened.Add(hangUpGrace + time.Millisecond), nil
-		}
-		if s.client != nil {
-			return nil, r.deadline, nil
-		}
+	if !r.mayStartSession && !a.mayYetResume(c) {
+		c.mayResume = false
+		return nil, retryAt, errNoSession
 	}
 	switch {
+	case !r.mayStartSession && s.client != nil:
+		return nil, r.endOfWaitFor(s.client), nil
 	case a.queue[0] != c, a.hasUnsettledPredecessor(c):
 		return nil, r.deadline, nil
 	case s == nil:

@@ -85,7 +85,9 @@ func (st *readerState) status(ctx context.Context) (Presence, error) {
 // sawChange notes an empty slot, or a card that may be another. What the first
 // poll of a reader finds is no change: lines that waited for the reader may run.
 func (st *readerState) sawChange(present bool) {
-	if before := st.snapshot(); before.ReaderUp && (present || before.CardPresent) {
+	before := st.snapshot()
+	staysEmpty := !present && !before.CardPresent
+	if before.ReaderUp && !staysEmpty {
 		st.cardChanges.Add(1)
 	}
 	st.sawCard(present, nil)

@@ -10,13 +10,15 @@ import (
 	"sync/atomic"
 	"time"
 
+	"scardgw/internal/sdk"
 	"scardgw/internal/trace"
 )
 
 // Bounds for a slot that does not keep to its contract.
 const (
-	openTimeout    = 15 * time.Second
-	controlTimeout = 3 * time.Second
+	openTimeout = 15 * time.Second
+	// controlTimeout is for a poll or a power-off, which a command may wait for.
+	controlTimeout = sdk.Patience - 2*time.Second
 	// stuckAfter is how far a call may overrun its bound before it counts as stuck.
 	stuckAfter = 15 * time.Second
 )

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"io"
 	"net"
 	"net/http/httptest"
@@ -66,6 +67,41 @@ func TestClientSession(t *testing.T) {
 
 	const read = prefix + "CT_DATA 10 8010000008"
 	assert.Equal(t, []string{prefix + "CT_ATR", read, read, prefix + "CT_CLOSE", read}, finish())
+}
+
+// recorded is a connection whose replies have come already.
+type recorded struct {
+	io.Reader
+	writes []string
+}
+
+func (r *recorded) Write(p []byte) (int, error) {
+	r.writes = append(r.writes, string(p))
+	return len(p), nil
+}
+
+func (r *recorded) CloseWrite() error { r.writes = append(r.writes, "FIN"); return nil }
+func (r *recorded) Close() error      { return nil }
+
+func TestResetAndTransmit(t *testing.T) {
+	const lines = prefix + "CT_ATR\r\n" + prefix + "CT_DATA 10 8010000008\r\n"
+	for name, tc := range map[string]struct {
+		replies, want string
+		writes        []string
+	}{
+		"both work":               {"06 02 3B00 06 00 9000", "3B00 9000 <nil>", []string{lines}},
+		"a swap":                  {"06 02 3B00 15 21", "3B00  NAK 0x21", []string{lines}},
+		"no card, so no session":  {"15 10 15 21", "  NAK 0x10", []string{lines}},
+		"only the reset fails":    {"15 03 06 00 9000", " 9000 <nil>", []string{lines}},
+		"the APDU may have run":   {"15 03 15 22", "  NAK 0x22", []string{lines}},
+		"busy, so no second wait": {"15 20 15 20", "  NAK 0x20", []string{lines, "FIN"}},
+		"a reply is missing":      {"15 03", "  reading the reply to CT_DATA", []string{lines}},
+	} {
+		conn := &recorded{Reader: bytes.NewReader(hextest.Bytes(tc.replies))}
+		atr, response, err := scard.NewClient(conn).ResetAndTransmit(t.Context(), serialNumber)
+		assert.Regexp(t, "^"+tc.want, fmt.Sprintf("%X %X %v", atr, response, err), name)
+		assert.Equal(t, tc.writes, conn.writes, name)
+	}
 }
 
 func TestClientSendsNothingAfterAFailure(t *testing.T) {

@@ -40,7 +40,8 @@ func checksum(sum byte, p []byte) byte {
 func (r *Reader) frame(slot byte, command []byte) []byte {
 	out := make([]byte, 0, len(command)+3)
 	if r.owesTurnByte {
-		out, r.owesTurnByte = append(out, turnByte), false
+		out = append(out, turnByte)
+		r.owesTurnByte = false
 	}
 	start := len(out)
 	if r.rate == lengthPrefixRate {

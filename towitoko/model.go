@@ -79,7 +79,8 @@ func (w wiring) mode(rate int, odd bool) serial.Mode {
 	mode := serial.Mode{BaudRate: rate, DataBits: 8, Parity: serial.EvenParity, StopBits: serial.TwoStopBits}
 	switch {
 	case w.noParity:
-		mode.Parity, mode.StopBits = serial.NoParity, serial.OneStopBit
+		mode.Parity = serial.NoParity
+		mode.StopBits = serial.OneStopBit
 	case odd:
 		mode.Parity = serial.OddParity
 	}

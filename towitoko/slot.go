@@ -37,7 +37,8 @@ func (s *Slot) Status(ctx context.Context) (present, changed bool, err error) {
 	if err != nil {
 		return false, false, err
 	}
-	changed, s.hasUnreportedChange = s.hasUnreportedChange, false
+	changed = s.hasUnreportedChange
+	s.hasUnreportedChange = false
 	return status&statusPresent != 0, changed, nil
 }
 
@@ -58,7 +59,8 @@ func (s *Slot) status(ctx context.Context) (byte, error) {
 	if err != nil {
 		return 0, fmt.Errorf("asking for the status: %w", err)
 	}
-	s.hasUnreportedChange, s.seenAt = s.hasUnreportedChange || reply[0]&statusChanged != 0, time.Now()
+	s.hasUnreportedChange = s.hasUnreportedChange || reply[0]&statusChanged != 0
+	s.seenAt = time.Now()
 	return reply[0], nil
 }
 

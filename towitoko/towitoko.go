@@ -156,7 +156,8 @@ func (r *Reader) probe(ctx context.Context, g lineState) error {
 		if _, err := r.exchange(ctx, 0, parityCommand(false), 0); err != nil {
 			return err
 		}
-		g.odd, g.owesTurnByte = false, false
+		g.odd = false
+		g.owesTurnByte = false
 		if err := r.setPort(ctx, g); err != nil {
 			return err
 		}
@@ -165,7 +166,8 @@ func (r *Reader) probe(ctx context.Context, g lineState) error {
 	if err != nil {
 		return err
 	}
-	r.model, r.firmware = Model(identity[0]), identity[1]
+	r.model = Model(identity[0])
+	r.firmware = identity[1]
 	return nil
 }
 
@@ -175,7 +177,10 @@ func (r *Reader) setPort(ctx context.Context, g lineState) error {
 		return err
 	}
 	powerChanges := g.wiring.rtsLow != r.wiring.rtsLow
-	r.wiring, r.rate, r.odd, r.owesTurnByte = g.wiring, g.rate, g.odd, g.owesTurnByte
+	r.wiring = g.wiring
+	r.rate = g.rate
+	r.odd = g.odd
+	r.owesTurnByte = g.owesTurnByte
 	if !powerChanges {
 		return nil
 	}

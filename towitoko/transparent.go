@@ -39,7 +39,9 @@ func (s *Slot) SetRate(ctx context.Context, bps int) error {
 // Receive. Nearly all cards have an active-low reset. With inverse, Send and
 // Receive translate from and to the inverse convention.
 func (s *Slot) Reset(ctx context.Context, activeHigh, inverse bool) error {
-	s.isProcessor, s.inverse, s.rate = true, inverse, baseRate
+	s.isProcessor = true
+	s.inverse = inverse
+	s.rate = baseRate
 	if err := s.takeLine(ctx); err != nil {
 		return err
 	}
@@ -71,7 +73,8 @@ func (s *Slot) Send(ctx context.Context, p []byte, guard time.Duration) error {
 	out := r.frame(s.number, []byte{0x6F, byte(len(p)), 0x05})
 	if r.rate > baseRate {
 		// As libtowitoko does, which is the only source for the higher rates.
-		out, r.owesTurnByte = append(out, 0xFE, turnByte), true
+		out = append(out, 0xFE, turnByte)
+		r.owesTurnByte = true
 	}
 	header := len(out)
 	out = append(out, p...)

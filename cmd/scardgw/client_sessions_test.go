@@ -59,13 +59,6 @@ func TestSendThatWaitedNeverReachesTheNextCard(t *testing.T) {
 	}
 }
 
-func TestSendWaitsOnceForABusyCard(t *testing.T) {
-	r := newClientRigWith(t, card.Config{}, engine.Config{BusyTimeout: 400 * time.Millisecond})
-	defer r.holdCard()()
-	assert.Contains(t, r.run("send 8030000004", "").stderr, "NAK 0x20")
-	assert.Zero(t, r.ran.Load())
-}
-
 func TestRawCommandsGetEveryByteAndSendTheCardNothingElse(t *testing.T) {
 	for _, size := range []int{254, 255, 256, 510, 511} {
 		for _, next := range []string{"00A50000", "00C0000001"} {

@@ -31,17 +31,22 @@ func ParseAPDU(raw []byte) (APDU, error) {
 		return APDU{}, fmt.Errorf("%w: %d bytes are less than a header", fault.ErrBadAPDU, len(raw))
 	}
 	a := APDU{CLA: raw[0], INS: raw[1], P1: raw[2], P2: raw[3]}
-	body, width := raw[4:], 1
+	body := raw[4:]
+	width := 1
 	if len(body) >= 3 && body[0] == 0 {
-		a.Extended, body, width = true, body[1:], 2
+		a.Extended = true
+		body = body[1:]
+		width = 2
 	}
 	if len(body) > width {
 		lc := lengthField(body[:width])
 		body = body[width:]
-		if lc == 0 || len(body) != lc && len(body) != lc+width {
+		fits := len(body) == lc || len(body) == lc+width
+		if lc == 0 || !fits {
 			return APDU{}, fmt.Errorf("%w: Lc does not fit a command of %d bytes", fault.ErrBadAPDU, len(raw))
 		}
-		a.Data, body = body[:lc], body[lc:]
+		a.Data = body[:lc]
+		body = body[lc:]
 	}
 	if len(body) > 0 {
 		a.Ne = lengthField(body)

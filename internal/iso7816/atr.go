@@ -146,7 +146,8 @@ type place struct {
 // readInterfaceBytes takes T0 and all the interface bytes.
 func (a *ATR) readInterfaceBytes(b []byte) {
 	var seen []place
-	at, y := place{group: 1}, b[0]
+	at := place{group: 1}
+	y := b[0]
 	for b = b[1:]; ; b = b[1:] {
 		for i, letter := range []byte("ABC") {
 			if y&(0x10<<i) == 0 {
@@ -195,7 +196,8 @@ func (a *ATR) set(at place, v byte) {
 			a.IFSC = min(int(v), 254)
 		}
 	case place{'B', 3, T1}:
-		a.BWI, a.CWI = min(v>>4, 9), v&0x0F
+		a.BWI = min(v>>4, 9)
+		a.CWI = v & 0x0F
 	case place{'C', 3, T1}:
 		a.CRC = v&1 != 0
 	case place{'A', 3, global}:

@@ -75,12 +75,14 @@ func (q *queue) next() []byte {
 	}
 	if len(q.lines) == 0 {
 		close(q.drained)
-		q.lines, q.drained = nil, nil
+		q.lines = nil
+		q.drained = nil
 		return nil
 	}
 	line := q.lines[0]
 	q.lines[0] = nil
-	q.lines, q.size = q.lines[1:], q.size-len(line)
+	q.lines = q.lines[1:]
+	q.size -= len(line)
 	return line
 }
 

@@ -58,7 +58,8 @@ func (rs *rations) take(k kind) (isAllowed bool, skipped int) {
 		rs.kinds[k] = r
 	}
 	if time.Since(r.since) >= rationPeriod {
-		r.since, r.used = time.Now(), 0
+		r.since = time.Now()
+		r.used = 0
 	}
 	limit := lineRation
 	if k.message == "" {
@@ -69,7 +70,8 @@ func (rs *rations) take(k kind) (isAllowed bool, skipped int) {
 		return false, 0
 	}
 	r.used++
-	skipped, r.skipped = r.skipped, 0
+	skipped = r.skipped
+	r.skipped = 0
 	return true, skipped
 }
 

@@ -127,7 +127,8 @@ func (u Unit) CheckReadable(ctx context.Context, path string) error {
 		return ErrNeedsRoot
 	}
 	probe := exec.CommandContext(ctx, "test", "-r", path)
-	probe.Dir, probe.SysProcAttr = "/", &syscall.SysProcAttr{Credential: u.identity()}
+	probe.Dir = "/"
+	probe.SysProcAttr = &syscall.SysProcAttr{Credential: u.identity()}
 	err = probe.Run()
 	if _, hasRun := errors.AsType[*exec.ExitError](err); hasRun {
 		return ErrUnreadable

@@ -40,7 +40,8 @@ func (l Line) Exchange(ctx context.Context, tpdu TPDU) ([]byte, error) {
 	if err := l.Link.Send(ctx, tpdu.Header[:]); err != nil {
 		return nil, fmt.Errorf("sending the T=0 header: %w", err)
 	}
-	ins, unsent := tpdu.Header[1], tpdu.Data
+	ins := tpdu.Header[1]
+	unsent := tpdu.Data
 	response := make([]byte, 0, tpdu.Expect+2)
 	announcedExtra := false
 	for ctx.Err() == nil {

@@ -53,7 +53,8 @@ func Step(ctx context.Context, msg string, attrs ...slog.Attr) {
 	if !On(ctx) {
 		return
 	}
-	t, now := from(ctx), time.Now()
+	t := from(ctx)
+	now := time.Now()
 	record := slog.NewRecord(now, slog.LevelDebug, msg, 0)
 	record.AddAttrs(attrs...)
 	record.AddAttrs(slog.Duration("elapsed", now.Sub(t.start)))

@@ -137,7 +137,8 @@ func connectError(addr string, err error, withTLS bool) error {
 	case oserr.Is(err, syscall.ECONNRESET) && !withTLS:
 		hint = "the gateway turned this client away; check its --allow and --max-connections"
 	case op != nil && op.Op == "dial":
-		err, hint = op.Err, "is `scardgw serve` running there? --addr names another gateway"
+		err = op.Err
+		hint = "is `scardgw serve` running there? --addr names another gateway"
 	case is[x509.UnknownAuthorityError](err):
 		hint = "give the authority that signed the gateway's certificate with --tls-ca"
 	case is[x509.HostnameError](err):

@@ -123,8 +123,12 @@ func mayHoldBackData(apdu []byte, sw explain.Status) bool {
 	case explain.ClassDESFire: // another command would break off its chain of frames
 		return false
 	}
-	isWarning, isWrongPIN := sw>>8 == 0x62 || sw>>8 == 0x63, sw&0xFFF0 == 0x63C0
-	return isWarning && !isWrongPIN || sw>>12 == 0x9 && sw != success
+	isWarning := sw>>8 == 0x62 || sw>>8 == 0x63
+	isWrongPIN := sw&0xFFF0 == 0x63C0
+	if isWarning {
+		return !isWrongPIN
+	}
+	return sw>>12 == 0x9 && sw != success
 }
 
 // fetcher sends the GET RESPONSE commands for one command.
@@ -164,7 +168,8 @@ func (f *fetcher) get(ctx context.Context, le byte) (part reply, wasRefused bool
 		if len(f.classes) == 1 {
 			return part, true, nil
 		}
-		f.classes, wasRefused = f.classes[1:], true
+		f.classes = f.classes[1:]
+		wasRefused = true
 	}
 }
 
@@ -192,10 +197,14 @@ func (f *fetcher) followToEnd(ctx context.Context) error {
 // askForData fetches data that is no part of a 61xx. The command's status word
 // stands, unless it did no more than announce the data.
 func (f *fetcher) askForData(ctx context.Context, le byte) error {
-	r, own := f.result, f.result.Status
+	r := f.result
+	own := f.result.Status
 	part, _, err := f.get(ctx, le)
-	if err != nil || len(part.data()) == 0 && part.sw1() != moreData {
+	if err != nil {
 		return err
+	}
+	if len(part.data()) == 0 && part.sw1() != moreData {
+		return nil
 	}
 	r.add(part)
 	if err := f.followToEnd(ctx); err != nil {
