@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [interop, soak]
+  build-tags: [interop, soak, kernel]
   allow-serial-runners: true
 linters:
   default: standard

@@ -31,6 +31,9 @@ func TestDocExamples(t *testing.T) {
 	require.NoError(t, err)
 	var blocks int
 	for _, page := range append(pages, "../../../README.md") {
+		if page == tutorial {
+			continue // its blocks follow on from each other
+		}
 		text, err := os.ReadFile(page)
 		require.NoError(t, err)
 		for i, block := range consoleBlock.FindAllStringSubmatch(string(text), -1) {
