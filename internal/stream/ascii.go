@@ -1,7 +1,6 @@
 package stream
 
 const (
-	stx    = 0x02
 	dle    = 0x10
 	cancel = 0x18
 	esc    = 0x1B

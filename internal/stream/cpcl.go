@@ -1,7 +1,5 @@
 package stream
 
-import "strings"
-
 // want is the next word that a CPCL line needs in order to matter.
 type want uint8
 
@@ -256,46 +254,4 @@ func (t *tracker) graphics(word []byte, next byte) int {
 		return 1
 	}
 	return 0
-}
-
-// fileHead is the rest of a "! CISDFCRC16" line, and the lines with the CRC, the
-// name, the size and the checksum.
-type fileHead struct {
-	lines    int  // that have ended
-	hasText  bool // the current line has had more than blanks
-	afterCR  bool
-	usesCRLF bool // the lines end in CRLF, so an LF after the last is not data
-}
-
-// readFileHead returns 1 if it took c.
-func (t *tracker) readFileHead(c byte) int {
-	const sizeLine, allLines = 3, 5
-	f := &t.file
-	afterCR := f.afterCR
-	hadText := f.hasText
-	f.afterCR = c == '\r'
-	if !isBlank(c) {
-		f.hasText = !isLineEnd(c)
-	}
-	switch digit := strings.IndexByte("0123456789ABCDEF", upper(c)); {
-	case afterCR && c == '\n':
-		f.usesCRLF = true
-	case f.lines == allLines:
-		t.expectPayload(t.payloadLeft)
-		return 0
-	case isLineEnd(c):
-		f.lines++
-	case !hadText && (c == '!' || c == esc): // no header has such a line, so the file is not coming
-		t.mode = atStart
-		return 0
-	case f.lines != sizeLine || isBlank(c):
-	case digit >= 0:
-		t.payloadLeft = appendDigit(t.payloadLeft, 16, byte(digit))
-	default:
-		t.mode = skippingLine
-	}
-	if f.lines == allLines && (c == '\n' || !f.usesCRLF) {
-		t.expectPayload(t.payloadLeft)
-	}
-	return 1
 }

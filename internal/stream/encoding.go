@@ -8,8 +8,12 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// maxOpening is how much of a UTF-16 stream is read to see whom it is for.
-const maxOpening = 1 << 10
+const (
+	// maxOpening is how much of a UTF-16 stream is read to see whom it is for.
+	maxOpening = 1 << 10
+	// decodedPiece is how much of it is decoded at a time.
+	decodedPiece = 4 << 10
+)
 
 // encoding decodes a script that Windows has saved as UTF-16. A stream for the
 // printer stays as it is: ZPL can be UTF-16, and binary data can start that way.
@@ -42,7 +46,7 @@ func (s *Scanner) decode(b []byte) {
 		return
 	}
 	b = append(e.partial, b...)
-	text := make([]byte, keptLine)
+	text := make([]byte, decodedPiece)
 	for err := transform.ErrShortDst; errors.Is(err, transform.ErrShortDst); {
 		var made, used int
 		made, used, err = e.utf16.Transform(text, b, false)
@@ -65,10 +69,11 @@ func (s *Scanner) judgeOpening() verdict {
 	}
 	text, _, _ := transform.Bytes(newUTF16(), opening) // bad text becomes U+FFFD
 	p := parser{text: bytes.TrimLeft(text, blanks+"\r\n"), job: &s.job}
-	if v, _ := p.parse(); v == undecided || v == isCardLine || v == isGetvar || v == isJSON || p.token.Kind == Status {
+	v, _ := p.parse()
+	if v == undecided || v == isCardLine || v == isGetvar || v == isJSON || p.token.Kind == Status {
 		return v
 	}
-	return isPrintData
+	return isPrintData // a question that only the printer can answer, too
 }
 
 // decideEncoding decides without waiting for more. If the words so far are

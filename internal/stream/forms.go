@@ -22,12 +22,20 @@ func between(first, last byte) byteSet {
 	return byteSet(set)
 }
 
+// nulRole is what a NUL ends in a sequence.
+type nulRole uint8
+
+const (
+	endsNothing     nulRole = iota
+	endsParameters          // before all of them have come
+	endsBarcodeText         // which follows the parameters
+)
+
 // form is one kind of escape or control sequence.
 type form struct {
-	start          string    // its fixed bytes, from the introducer on
-	parameters     []byteSet // one for each byte after those
-	hasBarcodeText bool      // text follows, up to a NUL
-	endsAtNUL      bool      // a NUL ends it before all the parameters have come
+	start      string    // its fixed bytes, from the introducer on
+	parameters []byteSet // one for each byte after those
+	nul        nulRole
 
 	// size gives the length of the payload that follows, if there is one.
 	size func(parameters []byte) int64
@@ -96,8 +104,8 @@ func fixedForms() []form {
 	add("\x10\x14", "\x07", anyByte)
 	add("\x10\x14", "\x08", anyBytes(7)...)
 	return append(forms,
-		form{start: "\x1bD", parameters: anyBytes(33), endsAtNUL: true}, // tab stops
-		form{start: "\x1dk", parameters: []byteSet{between(0, 6)}, hasBarcodeText: true},
+		form{start: "\x1bD", parameters: anyBytes(33), nul: endsParameters}, // tab stops
+		form{start: "\x1dk", parameters: []byteSet{between(0, 6)}, nul: endsBarcodeText},
 	)
 }
 
@@ -152,13 +160,15 @@ func payloadForms() []form {
 		},
 		{ // characters, each with its width
 			start: "\x1b&", parameters: sets(between(1, 3), between(' ', '~'), between(' ', '~')),
-			parts: func(p []byte) int { return int(p[2]) - int(p[1]) + 1 }, partHeader: 1,
-			size: func(p []byte) int64 { return int64(p[0]) * int64(p[3]) },
+			parts:      func(p []byte) int { return int(p[2]) - int(p[1]) + 1 },
+			partHeader: 1,
+			size:       func(p []byte) int64 { return int64(p[0]) * int64(p[3]) },
 		},
 		{ // logos, each with its width and height
 			start: "\x1cq", parameters: sets(anyByte),
-			parts: func(p []byte) int { return int(p[0]) }, partHeader: 4,
-			size: func(p []byte) int64 { return logoSize(number(p[1:3]), number(p[3:5])) },
+			parts:      func(p []byte) int { return int(p[0]) },
+			partHeader: 4,
+			size:       func(p []byte) int64 { return logoSize(number(p[1:3]), number(p[3:5])) },
 		},
 	}
 }

@@ -3,6 +3,9 @@ package stream
 // jsonPrefix is the empty object with which a Zebra printer's JSON commands start.
 const jsonPrefix = "{}"
 
+// jsonValueBytes are those of separators, numbers, true, false and null.
+const jsonValueBytes byteSet = ":,+-.0123456789Eaeflnrstu"
+
 // jsonState is how far a JSON object has come.
 type jsonState uint8
 
@@ -12,41 +15,64 @@ const (
 	jsonBroken // the last byte cannot be part of JSON
 )
 
+// jsonPlace is where in an object the last byte stood.
+type jsonPlace uint8
+
+const (
+	outsideString jsonPlace = iota
+	inIndent                // only blanks have come since a line end
+	inString
+	afterBackslash // in a string
+)
+
 // jsonObject finds the end of a JSON object. It checks just enough that no S-CARD
-// line can be taken for part of one: a string holds no line end,
-// and nothing but a string holds a "!".
+// line can be taken for part of one: a string holds no line end, and nothing but
+// a string holds a "!".
 type jsonObject struct {
-	length      int
-	depth       int
-	inString    bool
-	isEscaped   bool // the byte before was a backslash in a string
-	atLineStart bool // only blanks have come since a line end
+	length int
+	depth  int
+	place  jsonPlace
 }
 
 // feed takes the next byte. The first must be the opening brace.
 func (o *jsonObject) feed(c byte) jsonState {
 	o.length++
+	if o.place == inString || o.place == afterBackslash {
+		return o.feedString(c)
+	}
 	switch {
-	case o.inString && !isPrintable(c):
-		return jsonBroken
-	case o.isEscaped:
-		o.isEscaped = false
+	case isBlank(c):
+	case isLineEnd(c):
+		o.place = inIndent
 	case c == '"':
-		o.inString = !o.inString
-	case o.inString:
-		o.isEscaped = c == '\\'
+		o.place = inString
 	case c == '{' || c == '[':
+		o.place = outsideString
 		o.depth++
 	case c == '}' || c == ']':
+		o.place = outsideString
 		o.depth--
-		if o.depth == 0 {
-			return jsonWhole
-		}
-	case !mayStandInJSON(c):
+	case jsonValueBytes.has(c):
+		o.place = outsideString
+	default:
 		return jsonBroken
 	}
-	if !isBlank(c) {
-		o.atLineStart = isLineEnd(c)
+	if o.depth == 0 {
+		return jsonWhole
+	}
+	return jsonUnfinished
+}
+
+func (o *jsonObject) feedString(c byte) jsonState {
+	switch {
+	case !isPrintable(c):
+		return jsonBroken
+	case o.place == afterBackslash:
+		o.place = inString
+	case c == '\\':
+		o.place = afterBackslash
+	case c == '"':
+		o.place = outsideString
 	}
 	return jsonUnfinished
 }
@@ -71,7 +97,7 @@ func (t *tracker) readJSON(b []byte) int {
 		case jsonBroken:
 			t.hasOpenText = true
 			t.mode = readingText
-			if t.json.atLineStart {
+			if t.json.place == inIndent {
 				t.mode = atStart
 			}
 			return i
@@ -87,14 +113,4 @@ func (t *tracker) followJSONPrefix(c byte) {
 		t.mode = readingBoundary
 		t.upload = upload{}
 	}
-}
-
-// mayStandInJSON reports whether c may be part of a number, a literal, a
-// separator or white space.
-func mayStandInJSON(c byte) bool {
-	switch c {
-	case ':', ',', '+', '-', '.', 'E', 'a', 'e', 'f', 'l', 'n', 'r', 's', 't', 'u':
-		return true
-	}
-	return isDigit(c) || isSpace(c)
 }

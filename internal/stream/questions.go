@@ -60,11 +60,15 @@ func (p *parser) sequence() verdict {
 		return p.askBriefly(isLineQuestion, oneByte{})
 	case p.exactly("\x1bv"):
 		return p.askBriefly(isPOSQuestion, &sensorsOrModel{})
-	case p.exactly("\x10\x04", "\x01\x02\x03\x04\x05"), p.exactly("\x10\x04", "\x07\x08\x12", "\x01\x02\x03"):
+	case p.exactly("\x10\x04", "\x01\x02\x03\x04\x05"), // DLE EOT n
+		p.exactly("\x10\x04", "\x07\x08\x12", "\x01\x02\x03"): // DLE EOT n a
+		// The fixed bits tell the answer from the status that GS a has sent unasked.
 		return p.askBriefly(isPOSQuestion, oneByte{mask: 0b1001_0011, value: 0b0001_0010})
-	case p.exactly("\x1bu", "\x000"), p.exactly("\x1dr", "\x01\x02\x04124"), p.exactly("\x1dI", "\x01\x02\x03123"):
+	case p.exactly("\x1bu", "\x00"+"0"), // the drawer
+		p.exactly("\x1dr", "\x01\x02\x04"+"124"), // GS r: the paper, drawer or ink
+		p.exactly("\x1dI", "\x01\x02\x03"+"123"): // GS I: the model, type or version
 		return p.askBriefly(isPOSQuestion, oneByte{})
-	case p.exactly("\x1dI", "ABCDE"):
+	case p.exactly("\x1dI", "ABCDE"): // the firmware, maker and so on, as text
 		return p.askBriefly(isPOSQuestion, endedBy("_", 0))
 	}
 	return isPrintData
@@ -77,7 +81,8 @@ func (p *parser) hostCommand() verdict {
 		return p.askBriefly(isLineQuestion, zplStrings(3))
 	case p.word("B"):
 		return p.askBriefly(isLineQuestion, zplStrings(1))
-	case p.word("I"), p.word("M"), p.word("D"), p.word("U"), p.word("Q") && p.take(isLetter) && p.take(isLetter):
+	case p.word("I"), p.word("M"), p.word("D"), p.word("U"),
+		p.word("Q") && p.take(isLetter) && p.take(isLetter):
 		return p.askBriefly(isLineQuestion, nil)
 	}
 	return isPrintData
@@ -91,7 +96,7 @@ func (p *parser) caretCommand() verdict {
 	if !p.zplCommand("XA") {
 		return isPrintData
 	}
-	isParameter := func(c byte) bool { return c > '!' && !p.job.isPrefix(c) || c == sdkComma }
+	isParameter := func(c byte) bool { return c == sdkComma || (c > '!' && !p.job.isPrefix(c)) }
 	for reports := 0; ; {
 		p.skip(isSpace)
 		switch {
@@ -150,17 +155,16 @@ func (p *parser) utility() verdict {
 
 // utilitySession reads the lines after "! UTILITIES", if they only report.
 func (p *parser) utilitySession() verdict {
-	for reports := 0; ; reports++ {
-		switch {
-		case reports > 0 && (p.word("PRINT") || p.word("END")):
-			if p.lineEnd() {
-				return p.ask(isLineQuestion, nil)
-			}
-			return isPrintData
-		case !p.report():
-			return isPrintData
+	for p.report() {
+		if !p.word("PRINT") && !p.word("END") {
+			continue
 		}
+		if p.lineEnd() {
+			return p.ask(isLineQuestion, nil)
+		}
+		break
 	}
+	return isPrintData
 }
 
 // report reads a utility that only reports, with its line end.
@@ -245,38 +249,40 @@ func (p *parser) json() verdict {
 // pjl reads a PJL question with the wrapping before it, or the wrapping after one.
 func (p *parser) pjl() verdict {
 	p.pjlWrapping()
-	if !p.word("@PJL") {
-		if p.afterPJL && p.at > 0 && p.at == p.reach && p.at < len(p.text) {
-			return isPJLWrapping
-		}
+	// Only the byte after it tells wrapping from the start of the next job or question.
+	if p.afterPJL && p.at > 0 && p.sees(func(c byte) bool { return c != '@' }) {
+		return isPJLWrapping
+	}
+	if !p.word("@PJL") || !p.blanks() {
 		return isPrintData
 	}
-	if !p.blanks() {
-		return isPrintData
-	}
-	if (p.word("INFO") || p.word("INQUIRE") || p.word("DINQUIRE") || p.word("ECHO")) && p.sees(isSpace) {
+	asks := p.word("INFO") || p.word("INQUIRE") || p.word("DINQUIRE") || p.word("ECHO")
+	if asks && p.blanks() {
 		p.skip(isPrintable)
-		if p.pjlLineEnd() {
-			return p.ask(isPJL, endedBy("@", '\f'))
-		}
+	}
+	if asks && p.pjlLineEnd() {
+		return p.ask(isPJL, endedBy("@", '\f'))
 	}
 	return isPrintData
 }
 
-// pjlWrapping moves past the exit sequence and empty PJL lines.
+// pjlWrapping moves past the exit sequence, empty PJL lines and comments.
 func (p *parser) pjlWrapping() {
 	p.exactly(pjlExit)
 	for {
 		start := p.at
-		if !p.word("@PJL") || !p.pjlLineEnd() {
+		if !p.word("@PJL") {
+			return
+		}
+		if p.blanks() && p.word("COMMENT") {
+			p.skip(isPrintable)
+		}
+		if !p.pjlLineEnd() {
 			p.at = start
 			return
 		}
 	}
 }
 
-// pjlLineEnd moves past blanks and a line end, which in PJL always has an LF.
-func (p *parser) pjlLineEnd() bool {
-	p.skip(isBlank)
-	return p.exactly("\r\n") || p.exactly("\n")
-}
+// pjlLineEnd moves past a line end, which in PJL always has an LF.
+func (p *parser) pjlLineEnd() bool { return p.exactly("\r\n") || p.exactly("\n") }

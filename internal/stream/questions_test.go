@@ -65,10 +65,10 @@ var (
 		"! UTILITIES\r\nVERSION\r\nPRINT\r\n": "", "! U\nDIR\ngetvar \"a\"\nEND\n": "",
 		"! U1 MCR 80 T1 T2 T3\r\n": "", "! U1 MCR-QUERY\r\n": "",
 		"^XA^HH^XZ": "", "\x1eXA\x1eHWE:*.*\x1eXZ": "", "^XA\r\n^HZa^FS\r\n^HFE:A.ZPL\r\n^xz": "",
-		"@PJL INFO STATUS\r\n":                       "@PJL INFO STATUS\r\nCODE=10001\r\n\f",
-		"@PJL ECHO hello!\n":                         "@PJL ECHO hello!\r\n\f",
-		pjlExit + "@PJL INQUIRE COPIES\r\n":          "@PJL INQUIRE COPIES\r\n1\r\n\f",
-		pjlExit + "@PJL \r\n@PJL DINQUIRE PAPER\r\n": "@PJL DINQUIRE PAPER\r\nA4\r\n\f",
+		"@PJL INFO STATUS\r\n":                                       "@PJL INFO STATUS\r\nCODE=10001\r\n\f",
+		"@PJL ECHO hello!\n":                                         "@PJL ECHO hello!\r\n\f",
+		pjlExit + "@PJL INQUIRE COPIES\r\n":                          "@PJL INQUIRE COPIES\r\n1\r\n\f",
+		pjlExit + "@PJL \r\n@PJL COMMENT a\n@PJL DINQUIRE PAPER\r\n": "@PJL DINQUIRE PAPER\r\nA4\r\n\f",
 	}
 )
 

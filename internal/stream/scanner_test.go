@@ -337,11 +337,11 @@ func TestEveryLineThatDamageTouchesIsInvalid(t *testing.T) {
 	assert.Equal(t, ran+"«invalid»«invalid»«invalid»"+ran, r.text.String())
 }
 
-// A stream that comes byte by byte takes none of the tracker's short cuts.
-func TestShortCutsChangeNothing(t *testing.T) {
+func TestCutsChangeNothing(t *testing.T) {
 	pieces := strings.Split("\r\n|\n|\r|\r\n|\n| |\t|!|! |! U1 |! 0 |! DF |! U|x|some text |1|2 |0 |,|\x1f|^|\x1e|~|\x10|^XA|^XZ|^xz|^FD|^FS|^F|^DF|^GB|"+
 		"^GFB,3,1,1,|^GFA,|~DY|~HS|~DG|~CC+|+|+XA|+FD|+XZ|^CC^|~CC|~CT|^CI|XZ|FD|CG 1 2 0 0 |VCG |CG|PCX 0 0|PRINT|END|ABORT|ML|MULTILINE|ENDML|B|VB|BARCODE| QR|ENDQR|"+
 		"\f|\x18|\x00|\x01|\x1c|\x1d|\x04|\x1bV|\x1b@|\x1bx|\x1b!|\x1bD|\x1dk|\x1dV|\x1d(k\x03\x00|\x1b&\x01AB|{|}|{}|{}{|\"|\\|:null|~CT{|~CT\x1b|~CC\x1d|! U1 S-CARD|"+
+		"~H|S|~HQ|^HH|^HV|^ee|\x10\x04|\x1dr|\x1bi|\x1bv|@PJL|@PJL\n| INFO ID|"+pjlExit+"|! U1 MCR 8|! U1 DIR|DIR|{}--M\r\n|\r\n--M--|S-CARD CT_DATA 002000000112|"+
 		"T|TEXT|T90|VT|GETVAR|\x1b|\x1bh|"+bom+"|\xEF|"+atrEnd, "|")
 	rng := rand.New(rand.NewPCG(1, 2))
 	for range 20_000 {
@@ -350,11 +350,15 @@ func TestShortCutsChangeNothing(t *testing.T) {
 			in += pieces[rng.IntN(len(pieces))]
 		}
 		in += bait
-		want, got := scanCut(withPrinter, in, 1), scanCut(withPrinter, in, 2+rng.IntN(len(in)))
-		if want.summary() != got.summary() {
-			t.Fatalf("%q\nbyte by byte: %s\nin pieces: %s", in, want.summary(), got.summary())
-		}
+		requireSameTokens(t, withPrinter, in, 2+rng.IntN(len(in)))
 	}
+}
+
+// requireSameTokens compares a stream that comes byte by byte with the same in larger pieces.
+func requireSameTokens(t *testing.T, opts Options, in string, size int) {
+	t.Helper()
+	require.Equal(t, scanCut(opts, in, 1).summary(), scanCut(opts, in, size).summary(), "%q", in)
+	require.Equal(t, outline(tokensOf(opts, in, 1)), outline(tokensOf(opts, in, size)), "%q", in)
 }
 
 // FuzzScanner checks that cuts make no difference, and that the tokens account
@@ -363,20 +367,26 @@ func FuzzScanner(f *testing.F) {
 	for _, job := range jobs {
 		f.Add(job+atrEnd+"\x1bh! U1 getvar \"appl.name\"\n", uint8(6))
 	}
+	for _, questions := range []map[string]string{shortQuestions, longQuestions} {
+		for question := range questions {
+			f.Add(question+"\r\n"+pjlExit+"x S-CARD CT_DATA 12 002000000112", uint8(200))
+		}
+	}
 	f.Add(wide(binary.BigEndian, atrEnd), uint8(2))
 	f.Fuzz(func(t *testing.T, in string, size uint8) {
 		for _, opts := range []Options{{}, withPrinter} {
-			whole, cut := scanCut(opts, in, len(in)+1), scanCut(opts, in, int(size%16)+1)
-			require.Equal(t, whole.summary(), cut.summary())
+			requireSameTokens(t, opts, in, int(size)+2)
 		}
 		if strings.HasPrefix(in, "\xFF\xFE") || strings.HasPrefix(in, "\xFE\xFF") {
 			return
 		}
 		rest := in
 		s := NewScanner(Options{Printer: true}, func(token Token) {
-			var ok bool
-			rest, ok = strings.CutPrefix(rest, string(token.Bytes))
-			require.True(t, ok, "a token is not the next part of the input")
+			for i, c := range token.Bytes {
+				isMasked := c == '*' && isHexDigit(rest[i])
+				require.True(t, c == rest[i] || isMasked, "a token is not the next part of the input")
+			}
+			rest = rest[len(token.Bytes):]
 			switch token.Kind {
 			case Command:
 				_, err := scard.Parse(token.Bytes)
@@ -386,6 +396,7 @@ func FuzzScanner(f *testing.F) {
 					return
 				}
 				require.True(t, isLineEnd(rest[0]))
+				var ok bool
 				rest, ok = strings.CutPrefix(rest, "\r\n")
 				if !ok {
 					rest = rest[1:]
@@ -399,4 +410,51 @@ func FuzzScanner(f *testing.F) {
 		s.End()
 		require.Empty(t, rest)
 	})
+}
+
+// FuzzPauses checks that no pause, wherever it falls, lets a PIN through.
+func FuzzPauses(f *testing.F) {
+	for _, job := range jobs {
+		f.Add(job, uint64(len(job)))
+	}
+	for question := range longQuestions {
+		f.Add(question, uint64(len(question)))
+	}
+	f.Fuzz(func(t *testing.T, job string, seed uint64) {
+		const pin = "7391582"
+		if strings.Contains(job, pin[:4]) || strings.HasPrefix(job, "\xFF\xFE") || strings.HasPrefix(job, "\xFE\xFF") {
+			return
+		}
+		var forPrinter []byte
+		s := NewScanner(withPrinter, func(token Token) {
+			if token.Kind != Command {
+				forPrinter = append(forPrinter, token.Bytes...)
+			}
+		})
+		pauses := []func(){s.Release, s.EndTextBlock, func() { s.Silence() }}
+		random := rand.New(rand.NewPCG(seed, 0))
+		for _, c := range []byte(job + "! U1 S-CARD CT_DATA 18 0020000004" + pin + "F\r\n") {
+			s.Scan([]byte{c})
+			if i := random.IntN(20); i < len(pauses) {
+				pauses[i]()
+			}
+		}
+		s.End()
+		require.NotContains(t, string(forPrinter), pin[:4])
+	})
+}
+
+func TestAQuestionThatIsReleasedHalfWayIsAJob(t *testing.T) {
+	for in, want := range map[string]string{"~H|S": "~HS", "^XA^H|H^XZ": "^XA^HH^XZ[]", "! U1 D|IR\n": "! U1 DIR\n", "\x1b|h": "\x1bh"} {
+		var tokens []Token
+		s := NewScanner(withPrinter, func(t Token) {
+			t.Bytes = bytes.Clone(t.Bytes)
+			tokens = append(tokens, t)
+		})
+		for piece := range strings.SplitSeq(in, "|") {
+			s.Scan([]byte(piece))
+			s.Release()
+		}
+		assert.Equal(t, want, outline(tokens))
+	}
 }

@@ -100,7 +100,7 @@ func (s *sequence) mayGiveWay() bool {
 func (t *tracker) startPayloads(f *form) {
 	s := &t.sequence
 	switch {
-	case f.hasBarcodeText:
+	case f.nul == endsBarcodeText:
 		t.mode = skippingBarcodeText
 	case f.size == nil:
 		t.endSequence()
@@ -166,5 +166,5 @@ func (f *form) allows(index int, c byte) bool {
 
 // endsWith reports whether c, at an index, is the form's last byte.
 func (f *form) endsWith(index int, c byte) bool {
-	return index+1 == f.length() || (f.endsAtNUL && c == 0)
+	return index+1 == f.length() || (f.nul == endsParameters && c == 0)
 }

@@ -17,7 +17,7 @@ type delimited struct {
 func quotedString() Shape { return &delimited{first: `"`, end: '"', endsLeft: 2} }
 
 // zplStrings is n times STX, text, ETX, CR and LF.
-func zplStrings(n int) Shape { return &delimited{first: byteSet(rune(stx)), end: '\n', endsLeft: n} }
+func zplStrings(n int) Shape { return &delimited{first: "\x02", end: '\n', endsLeft: n} }
 
 func endedBy(first byteSet, end byte) Shape { return &delimited{first: first, end: end, endsLeft: 1} }
 
