@@ -1,7 +1,6 @@
 package stream
 
 import (
-	"bytes"
 	"fmt"
 	"slices"
 	"strings"
@@ -10,20 +9,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
-
-// queries returns the Query and Answered tokens of a stream that comes in pieces of a size.
-func queries(opts Options, in string, size int) (tokens []Token) {
-	s := NewScanner(opts, func(t Token) {
-		if t.Kind == Query || t.Kind == Request || t.Kind == Answered {
-			t.Bytes = bytes.Clone(t.Bytes)
-			tokens = append(tokens, t)
-		}
-	})
-	for piece := range slices.Chunk([]byte(in), size) {
-		s.Scan(piece)
-	}
-	return tokens
-}
 
 func TestQueries(t *testing.T) {
 	const getvar, status = `! U1 getvar "a"`, `{}{"device.host_status":null}`
@@ -44,7 +29,7 @@ func TestQueries(t *testing.T) {
 	}
 	for _, tt := range tests {
 		for _, size := range []int{1, 1000} {
-			tokens := queries(tt.opts, tt.in, size)
+			tokens := tokensOf(tt.opts, tt.in, size)
 			require.Len(t, tokens, 1, tt.in)
 			assert.Equal(t, tt.forPrinter != "", tokens[0].Kind != Answered, tt.in)
 			assert.Equal(t, tt.forPrinter, string(tokens[0].Bytes))
@@ -56,7 +41,7 @@ func TestQueries(t *testing.T) {
 func TestWhatIsNoWholeQueryIsData(t *testing.T) {
 	long := strings.Repeat("a", maxHeld)
 	for _, in := range []string{`{"a":null}`, `{}{"a"}`, `{}{"a":null]`, `{}{"` + long + `":null}`, `! U1 getvar "` + long + "\"\r\n"} {
-		assert.Empty(t, queries(withPrinter, in, 1), "%.20s", in)
+		assert.Equal(t, in, outline(tokensOf(withPrinter, in, 1)))
 		assert.Equal(t, in+ran, scanCut(withPrinter, in+atrEnd, 7).text.String())
 	}
 }
@@ -65,7 +50,7 @@ func TestThePrintersNameIsReplacedInItsReply(t *testing.T) {
 	const reply = "{\r\n \"appl.names\":\"x\",\"a\":\"appl.name\",\r\n \"appl.name\" : %s,\"b\":\"c\"}"
 	for _, query := range []string{`{}{"a":null,"appl.name":null}`, `{}{"appl":null}`} {
 		for _, size := range []int{1, 1000} {
-			rewrite := queries(withPrinter, query, 1000)[0].Rewrite
+			rewrite := tokensOf(withPrinter, query, 1000)[0].Rewrite
 			var got []byte
 			for piece := range slices.Chunk(fmt.Appendf(nil, reply, `"V85\".20\\"`), size) {
 				got = append(got, rewrite(piece)...)
@@ -73,5 +58,5 @@ func TestThePrintersNameIsReplacedInItsReply(t *testing.T) {
 			assert.Equal(t, fmt.Sprintf(reply, `"CGW"`), string(got))
 		}
 	}
-	assert.Nil(t, queries(Options{Printer: true}, `{}{"appl":null}`, 1)[0].Rewrite, "the printer's own name is wanted")
+	assert.Nil(t, tokensOf(Options{Printer: true}, `{}{"appl":null}`, 1)[0].Rewrite, "the printer's own name is wanted")
 }

@@ -54,7 +54,8 @@ func (p *parser) askBriefly(v verdict, answer Shape) verdict {
 func (p *parser) sequence() verdict {
 	switch {
 	case p.exactly("\x1bh"):
-		p.token = Token{Kind: Status, Shape: oneByte{}, MayBeData: true}
+		// Only five bits are in use, which tells the answer from a swipe's text.
+		p.token = Token{Kind: Status, Shape: oneByte{mask: 0b1110_0000}, MayBeData: true}
 		return isLineQuestion
 	case p.job.progress() == Done && p.exactly("\x1bi"): // after a receipt, it cuts the paper
 		return p.askBriefly(isLineQuestion, oneByte{})

@@ -123,7 +123,7 @@ func TestShapesFindTheEndOfAnAnswer(t *testing.T) {
 			}
 		}
 	}
-	for question, stray := range map[string]byte{"\x10\x04\x01": 0x14, "~HS": '"', "! U1 getvar \"a\"\n": 0, `{}{"a":null}`: '"'} {
+	for question, stray := range map[string]byte{"\x1bh": 'T', "\x10\x04\x01": 0x14, "~HS": '"', "! U1 getvar \"a\"\n": 0, `{}{"a":null}`: '"'} {
 		assert.False(t, tokensOf(withPrinter, question, 100)[0].Shape.Starts(stray), "%q", question)
 	}
 }
