@@ -34,7 +34,7 @@ func (k *checker) done(l *line) time.Duration {
 		return l.reply.at
 	}
 	started := min(l.conn.reset, l.conn.cutOff, k.stopped, l.reached())
-	end := started + powerUpTime + k.think
+	end := started + k.powerUp() + k.think
 	if k.hangsOn(l.id) || k.wasEmpty(l.due-fastestHand, end) {
 		return end + hangTime
 	}
@@ -53,6 +53,20 @@ func (k *checker) heldUntil(l *line, limit time.Duration) (until time.Duration) 
 			end = max(end, min(end+k.idle, k.released(other.conn), k.nextClose(other)))
 		}
 		until = max(until, min(end, limit))
+	}
+	return max(until, k.neighbourBusyUntil(limit))
+}
+
+// neighbourBusyUntil returns the last time, up to a limit, at which the device may
+// have worked for its other slot.
+func (k *checker) neighbourBusyUntil(limit time.Duration) (until time.Duration) {
+	if k.neighbour == nil {
+		return 0
+	}
+	for _, l := range k.neighbour.lines {
+		if l.usesCard() && l.due <= limit {
+			until = max(until, min(k.neighbour.done(l), limit))
+		}
 	}
 	return until
 }
@@ -95,7 +109,7 @@ func (k *checker) checkProgress(l *line) {
 	if min(l.reply.at, k.over(l.conn)) > limit {
 		k.fail(ruleProgress, "%s had no reply after %s", l, limit-l.due)
 	}
-	if at := l.reached(); at != never && !k.wasEmpty(l.due, at) && at > max(l.due, k.heldUntil(l, at))+powerUpTime {
+	if at := l.reached(); at != never && !k.wasEmpty(l.due, at) && at > max(l.due, k.heldUntil(l, at))+k.powerUp() {
 		k.fail(ruleProgress, "%s waited %s for a card that was free", l, at-l.due)
 	}
 	if l.code() != 0 && l.reply.at < k.over(l.conn) && !k.hasCause(l) {
@@ -115,9 +129,16 @@ func (k *checker) hasCause(l *line) bool {
 		if closedLate || k.isCutOffSoon(l) {
 			return true
 		}
-		return l.reply.at >= l.due+k.busy && l.reply.at <= k.heldUntil(l, l.reply.at)+powerUpTime
+		if fin := l.conn.lateFIN(); fin <= l.reply.at && k.heldUntil(l, l.reply.at)+k.powerUp() >= fin {
+			k.seen["commands withdrawn by a close"]++
+			return true
+		}
+		hasWaited := l.reply.at >= l.due+k.busy || k.neighbourBusyUntil(l.reply.at) > l.due
+		return hasWaited && l.reply.at <= k.heldUntil(l, l.reply.at)+k.powerUp()
 	case 0x21:
-		return l.kind == kindData && k.mayHaveLostSession(l)
+		start := k.ownStart(l)
+		lacksATR := k.requireATR && (start == nil || start.kind != kindATR || !start.isAcked())
+		return l.kind == kindData && (lacksATR || k.mayHaveLostSession(l))
 	case 0x22:
 		return k.hangsOn(l.id) || k.wasEmpty(l.due-fastestHand, l.reply.at)
 	}
@@ -157,7 +178,7 @@ func (k *checker) mayHaveLostSession(b *line) bool {
 		case !l.usesCard(), l.came > b.reply.at:
 			return false
 		case l.conn == b.conn:
-			return l.id < b.id && l.endsSession() && b.came <= l.reply.at
+			return l.id < b.id && l.endsSession() && k.mayBeInBatchOf(l, b)
 		case k.done(l) < knew:
 			return false
 		}
@@ -170,8 +191,11 @@ func (k *checker) mayHaveLostSession(b *line) bool {
 // lastLook returns a time whose card the gateway must know of at a later one. It
 // cannot look while a command runs.
 func (k *checker) lastLook(at time.Duration) time.Duration {
-	look := at - pollTime
-	for _, l := range k.lines {
+	look, lines := at-pollTime, k.lines
+	if k.neighbour != nil {
+		lines = slices.Concat(lines, k.neighbour.lines)
+	}
+	for _, l := range lines {
 		if l.usesCard() && l.due < at && k.done(l) >= at-pollTime {
 			look = min(look, l.due-fastestHand)
 		}

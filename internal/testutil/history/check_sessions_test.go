@@ -32,12 +32,17 @@ func (l *line) reached() time.Duration {
 
 func (l *line) isBetween(a, b *line) bool { return a.id < l.id && l.id < b.id }
 
+// lateFIN is when a client closed its sending side, if "nc -N" would have been sooner.
+func (c *conn) lateFIN() time.Duration {
+	if c.fin > c.lastInput+patientFIN {
+		return c.fin
+	}
+	return never
+}
+
 // gaveUp is when a client showed that it no longer waits for a reply, or never.
 func (k *checker) gaveUp(c *conn) time.Duration {
-	at := c.reset
-	if n := len(c.sent); n > 0 && c.fin > c.sent[n-1].came+patientFIN {
-		at = min(at, c.fin)
-	}
+	at := min(c.reset, c.lateFIN())
 	if slices.ContainsFunc(k.linesOf[c], func(l *line) bool { return l.usesCard() && l.came < at && at < l.reply.at }) {
 		return at
 	}
@@ -133,6 +138,9 @@ func (k *checker) lastAtCard(b *line, before time.Duration) (last *line) {
 // checkSession holds a command that ran to what its client knew of the card.
 func (k *checker) checkSession(b *line) {
 	k.checkBatch(b)
+	if k.requireATR {
+		k.checkStartedByATR(b)
+	}
 	a := k.lastAtCard(b, b.run.at)
 	if a == nil || k.hasStartedAnew(a, b) {
 		return
@@ -152,11 +160,27 @@ func (k *checker) checkSession(b *line) {
 		return l.conn.app != b.conn.app && l.usesCard() && l.came <= b.run.at && k.done(l) >= a.reached()
 	})
 	switch card, _ := a.card(); {
+	case card != b.run.card && k.wasUnseen(b.run.card):
+		k.seen["commands run on a card that a GemCore could not see go in"]++
 	case card != b.run.card:
 		k.fail(ruleRightCard, "%s ran on card %d, but %s knew card %d", b, b.run.card, a, card)
 	case a.run != nil && a.run.powerUp != b.run.powerUp && !tookTurns:
 		k.fail(ruleSession, "the card was reset between %s and %s", a, b)
 	}
+}
+
+// wasUnseen reports whether a card took the place of one that was off, faster than
+// a GemCore is polled. The manual states that limit.
+func (k *checker) wasUnseen(card int) bool {
+	if k.hardware != twoSlots || card == 0 || k.wasOnWhenPulled[card-1] {
+		return false
+	}
+	empty := period{k.cards[card-1].to, k.cards[card].from}
+	limit := pollTime
+	if k.neighbourBusyUntil(empty.to) >= empty.from {
+		limit += k.powerUp()
+	}
+	return empty.to-empty.from < limit
 }
 
 // hasStartedAnew reports whether the client ended the session of a before b, or
@@ -176,18 +200,37 @@ func (k *checker) hasStartedAnew(a, b *line) bool {
 	})
 }
 
-func (k *checker) checkBatch(b *line) {
-	var ended *line
+// ownStart returns the last line of b's connection before b that started a
+// session or ended one, or nil.
+func (k *checker) ownStart(b *line) (last *line) {
 	for _, l := range k.linesOf[b.conn] {
-		switch {
-		case l.id >= b.id:
-		case l.endsSession() && b.came < l.reply.at:
-			ended = l
-		case l.kind == kindATR && l.isAcked():
-			ended = nil
+		if l.id < b.id && (l.kind == kindClose || l.endsSession() || l.kind == kindATR && l.code() != 0x20) {
+			last = l
 		}
 	}
-	if ended != nil {
-		k.fail(ruleBatch, "%s ran, though it came before the NAK for %s", b, ended)
+	return last
+}
+
+// checkStartedByATR needs no clock, and has no exception for a slow batch or a hang-up.
+func (k *checker) checkStartedByATR(b *line) {
+	k.seen["commands run with require-atr"]++
+	var lastPower time.Duration // the card was reset after this
+	for _, r := range k.runs {
+		if r.at <= b.run.at && (r.card != b.run.card || r.powerUp != b.run.powerUp) {
+			lastPower = r.at
+		}
+	}
+	isStart := func(l *line) bool {
+		card, isKnown := l.card()
+		isRightCard := card == b.run.card || !isKnown
+		return l.kind == kindATR && l.code() == 0 && isRightCard && l.came <= b.run.at && l.reply.at >= lastPower
+	}
+	own := k.ownStart(b)
+	switch {
+	case own != nil && isStart(own):
+	case own != nil && own.kind == kindATR && own.isAcked():
+		k.fail(ruleRequireATR, "%s ran, but not on the card as %s left it", b, own)
+	case !k.any(func(l *line) bool { return l.conn != b.conn && follows(b.conn, l.conn) && isStart(l) }):
+		k.fail(ruleRequireATR, "%s ran outside a session", b)
 	}
 }

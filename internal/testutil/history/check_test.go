@@ -2,7 +2,6 @@ package history
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -14,7 +13,10 @@ type rule string
 const (
 	ruleOnce       rule = "nothing runs twice, or after a NAK other than 22"
 	ruleRightCard  rule = "no command reaches the wrong card"
-	ruleBatch      rule = "lines that came before a 21 or 22 do not run"
+	ruleBatch      rule = "a 21 or 22 ends its batch"
+	ruleRequireATR rule = "with require-atr, only CT_ATR starts a session"
+	ruleWithdrawn  rule = "a waiting command never runs once its client has given up"
+	ruleCleanClose rule = "a close with no reply unread is no reset"
 	rulePrivate    rule = "no client finds the card as another left it"
 	ruleSession    rule = "no card is reset in silence"
 	ruleNoLeak     rule = "no card data reaches the printer or the log"
@@ -25,12 +27,17 @@ const (
 	ruleWholeJobs  rule = "jobs are printed whole and once"
 	rulePrintOrder rule = "jobs are printed in order"
 	ruleLostJobs   rule = "a job is lost only for a cause, and then counted"
+	ruleNoWait     rule = "no job waits for a client that has none"
+	ruleAsker      rule = "each answer reaches its asker"
+	ruleStale      rule = "a question that has timed out is never sent"
 )
 
 type breach struct {
 	rule   rule
 	detail string
 }
+
+func (b breach) String() string { return string(b.rule) + ": " + b.detail }
 
 type verdict struct {
 	breaches []breach
@@ -43,7 +50,7 @@ func (v verdict) breaks(r rule) bool {
 
 func (v verdict) String() (text string) {
 	for _, b := range v.breaches {
-		text += fmt.Sprintf("%s: %s\n", b.rule, b.detail)
+		text += b.String() + "\n"
 	}
 	return text
 }
@@ -56,6 +63,9 @@ type line struct {
 	due   time.Duration
 	reply message // at is never if there was none
 	run   *run
+	// forPrinter is the most of its text that the printer may get, and piece what it got.
+	forPrinter string
+	piece      *piece
 }
 
 func (l *line) String() string { return fmt.Sprintf("%s of %s", l.item, l.conn) }
@@ -74,71 +84,107 @@ func (l *line) code() byte {
 
 func (l *line) endsSession() bool { return l.code() == 0x21 || l.code() == 0x22 }
 
+// checker holds the clients of one slot to the rules on cards, or all clients to
+// the rules on printing.
 type checker struct {
 	*history
-	verdict
+	*verdict
+	*slot
+	conns   []*conn
 	lines   []*line // by connection, and in order within each
 	linesOf map[*conn][]*line
 	byID    map[int]*line
+	// neighbour is the other slot of the same device, if there is one.
+	neighbour *checker
+	paper     []*piece
 }
 
 func check(h *history) verdict {
-	k := &checker{history: h, verdict: verdict{seen: map[string]int{}}, linesOf: map[*conn][]*line{}, byID: map[int]*line{}}
-	for _, c := range h.conns {
-		k.pairReplies(c)
+	all := &checker{history: h, verdict: &verdict{seen: map[string]int{}}, conns: h.conns, linesOf: map[*conn][]*line{}}
+	var ofSlots []*checker
+	for reader, s := range h.slots {
+		k := &checker{history: h, verdict: all.verdict, slot: s, linesOf: all.linesOf, byID: map[int]*line{}}
+		for _, c := range h.conns {
+			if c.reader == reader {
+				k.conns = append(k.conns, c)
+				k.pairReplies(c)
+			}
+		}
+		k.pairRuns()
+		ofSlots = append(ofSlots, k)
+		all.lines = append(all.lines, k.lines...)
 	}
-	k.pairRuns()
-	k.findDueTimes()
+	if h.hardware == twoSlots {
+		ofSlots[0].neighbour, ofSlots[1].neighbour = ofSlots[1], ofSlots[0]
+	}
+	for _, k := range ofSlots {
+		k.findDueTimes()
+	}
+	for _, k := range ofSlots {
+		k.checkCard()
+	}
+	all.checkPrinting()
+	all.checkLeaks()
+	all.checkCloses()
+	return *all.verdict
+}
+
+func (k *checker) checkCard() {
 	for _, l := range k.lines {
 		k.checkReply(l)
 		k.checkRun(l)
 		k.checkProgress(l)
 	}
 	k.checkPrivacy()
-	k.checkPrinting()
-	k.checkLeaks()
-	return k.verdict
+	if k.isLeftOn {
+		k.fail(rulePrivate, "the card is still on after the stop")
+	}
 }
 
 func (k *checker) fail(r rule, format string, args ...any) {
 	k.breaches = append(k.breaches, breach{r, fmt.Sprintf(format, args...)})
 }
 
-var answerForm = regexp.MustCompile(`^(?:[\x00-\x07]|"[^"]*"|\{[^}]*\})`)
+// wasInterrupted reports whether the gateway stopped, or cut a client off, in the
+// middle of an item.
+func (k *checker) wasInterrupted(s *sent, c *conn) bool {
+	at := min(k.stopped, c.cutOff)
+	return s.began <= at && at < s.came
+}
 
-// splitReplies sorts the gateway's writes into card replies, which are one write
-// each, and answers to queries. The rest is neither.
-func splitReplies(writes []message) (frames, answers []message, rest string) {
-	var unfinished string
-	for _, w := range writes {
-		if len(w.text) >= 2 && (w.text[0] == ack || w.text[0] == nak) {
-			frames = append(frames, w)
-			continue
+func (k *checker) newLine(s *sent, c *conn) *line {
+	l := &line{sent: s, conn: c, reply: message{at: never}}
+	switch isUnfinished := s.isCut() && s.came == never; {
+	case !s.isCardLine() && (s.kind != kindName || isUnfinished || k.wasInterrupted(s, c)):
+		l.forPrinter = masked(s.text)
+	case isUnfinished && s.kind != kindName:
+		cut := *s
+		cut.kind, cut.came = kindInvalid, c.hungUp()
+		if s.kind == kindClose && s.arrived >= len(strings.TrimSpace(s.text)) {
+			cut.kind = kindClose
 		}
-		w.text = unfinished + w.text
-		for answer := answerForm.FindString(w.text); answer != ""; answer = answerForm.FindString(w.text) {
-			answers, w.text = append(answers, message{w.at, answer}), w.text[len(answer):]
+		if s.arrived <= len(cardWords) {
+			cut.came = never
 		}
-		unfinished = w.text
+		l.sent, l.forPrinter = &cut, cardWords
+	case k.wasInterrupted(s, c):
+		l.forPrinter = cardWords
 	}
-	return frames, answers, unfinished
+	return l
 }
 
 // pairReplies gives each card line the next frame, as a client would.
 func (k *checker) pairReplies(c *conn) {
-	frames, _, rest := splitReplies(c.writes)
+	frames, _, _ := splitReplies(c.writes)
 	for _, s := range c.sent {
-		l := &line{sent: s, conn: c, reply: message{at: never}}
-		if s.getsFrame() && len(frames) > 0 {
+		l := k.newLine(s, c)
+		if l.getsFrame() && len(frames) > 0 {
 			l.reply, frames = frames[0], frames[1:]
 		}
 		k.lines, k.linesOf[c], k.byID[s.id] = append(k.lines, l), append(k.linesOf[c], l), l
 	}
 	for _, extra := range frames {
-		rest += extra.text
-	}
-	if rest != "" {
-		k.fail(ruleReplies, "%s was sent %+q, which answers nothing", c, rest)
+		k.fail(ruleReplies, "%s was sent %+q, which answers nothing", c, extra.text)
 	}
 }
 
@@ -159,9 +205,9 @@ func (k *checker) pairRuns() {
 }
 
 func (k *checker) findDueTimes() {
-	for _, lines := range k.linesOf {
+	for _, c := range k.conns {
 		var lastDone time.Duration
-		for _, l := range lines {
+		for _, l := range k.linesOf[c] {
 			l.due = max(l.came, lastDone)
 			if l.getsFrame() {
 				lastDone = max(lastDone, k.done(l))
@@ -172,7 +218,10 @@ func (k *checker) findDueTimes() {
 
 // frameFor returns the ACK that a CT_DATA earns on a card.
 func frameFor(it item, card int) string {
-	text := response(card, it.id)
+	text := response(card, insVerify, it.id)
+	if strings.Contains(it.text, fmt.Sprintf("%X", command(insDebit, it.id))) {
+		text = response(card, insDebit, it.id)
+	}
 	text = string([]byte{byte(len(text) - 2)}) + text
 	if strings.Contains(it.text, "ASCII") {
 		text = fmt.Sprintf("%X", text)
@@ -198,12 +247,13 @@ func (k *checker) checkReply(l *line) {
 	card, hasReached := l.card()
 	var isRight bool
 	switch {
-	case l.reply.at < l.came:
+	case l.reply.at < l.came && !l.isCut():
 	case !l.isAcked():
 		k.seen[fmt.Sprintf("NAK %02X", l.code())]++
 		isRight = len(l.reply.text) == 2
 	case l.kind == kindATR:
-		isRight = l.reply.text == "\x06\x0E"+atrOf(card) && card < len(k.cards) && k.cards[card].overlaps(l.due, l.reply.at)
+		atr := k.atrOf(card)
+		isRight = l.reply.text == string([]byte{ack, byte(len(atr))})+atr && card < len(k.cards) && k.cards[card].overlaps(l.due, l.reply.at)
 	case hasReached:
 		isRight = l.reply.text == frameFor(l.item, card)
 	}
@@ -220,13 +270,18 @@ func (s settings) sendTime() time.Duration {
 	return 0
 }
 
-const (
-	// powerUpTime is how long the gateway may take to get a card ready.
-	powerUpTime = 200 * ms
-	// lookTime is how long it may take to ask the reader for the card. It cannot tell
-	// a card that goes in meanwhile from one that went in just before the line came.
-	lookTime = 30 * ms
-)
+// powerUp is how long the gateway may take to get a card ready. On a GemCore it
+// also resets the card in the other slot, to watch it.
+func (s settings) powerUp() time.Duration {
+	if s.hardware == twoSlots {
+		return 600 * ms
+	}
+	return 200 * ms
+}
+
+// lookTime is how long the gateway may take to ask the reader for the card. It cannot
+// tell a card that goes in meanwhile from one that went in just before the line came.
+const lookTime = 30 * ms
 
 func (k *checker) checkRun(l *line) {
 	r := l.run
@@ -234,6 +289,7 @@ func (k *checker) checkRun(l *line) {
 		return
 	}
 	k.seen["commands run"]++
+	k.seen["commands run "+k.wayIn(l.conn)]++
 	k.checkSession(l)
 	if code := l.code(); code != 0 && code != 0x22 {
 		k.fail(ruleOnce, "%s ran, and got NAK %02X", l, code)
@@ -242,16 +298,45 @@ func (k *checker) checkRun(l *line) {
 		k.fail(ruleOnce, "%s ran after its reply", l)
 	}
 	switch wentIn := k.cards[r.card].from; {
+	case wentIn > l.came && k.wasUnseen(r.card):
+		k.seen["commands run on a card that a GemCore could not see go in"]++
 	case wentIn > l.came+lookTime:
 		k.fail(ruleRightCard, "%s ran on card %d, which went in after the line came", l, r.card)
 	case wentIn > l.came:
 		k.seen["commands run on a card that went in before the gateway could look"]++
 	}
-	if r.at > l.due+k.busy+powerUpTime {
+	if r.at > l.due+k.busy+k.powerUp() {
 		k.fail(ruleWaiting, "%s ran after %s", l, r.at-l.due)
 	}
 	if r.at > l.conn.reset+k.sendTime() {
 		k.fail(ruleReset, "%s ran %s after the reset", l, r.at-l.conn.reset)
+	}
+	if fin := l.conn.lateFIN(); fin != never && r.at > max(fin, l.due)+k.powerUp() {
+		k.fail(ruleWithdrawn, "%s ran %s after the close", l, r.at-fin)
+	}
+}
+
+func (k *checker) wayIn(c *conn) string {
+	switch {
+	case c.isSerial():
+		return "over a serial line"
+	case k.usesTLS:
+		return "over TLS"
+	case c.path.ackDelay > 0:
+		return "with Nagle's algorithm"
+	case c.path.delay > 0:
+		return "over a link with delay"
+	}
+	return "over loopback"
+}
+
+// checkCloses finds bytes that a client never asked for, and so left unread.
+func (k *checker) checkCloses() {
+	for _, c := range k.conns {
+		hasReply := len(c.writes) > 0 && c.writes[0].at <= c.reset
+		if c.reset < min(c.closed, c.cutOff) && !c.meantReset && !hasReply {
+			k.fail(ruleCleanClose, "the close of %s became a reset", c)
+		}
 	}
 }
 
@@ -266,8 +351,5 @@ func (k *checker) checkLeaks() {
 				k.fail(ruleNoLeak, "card data reached the %s", place)
 			}
 		}
-	}
-	if k.isLeftOn {
-		k.fail(rulePrivate, "the card is still on after the stop")
 	}
 }

@@ -3,16 +3,26 @@ package history
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"net"
+	"slices"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
 
+	"github.com/stretchr/testify/require"
+	"go.bug.st/serial"
+
+	"scardgw/config"
 	"scardgw/engine"
 	"scardgw/internal/printer"
 	"scardgw/internal/printer/link"
-	"scardgw/internal/reader/chipdrive"
+	"scardgw/internal/reader"
+	"scardgw/internal/serialport/wire"
 	"scardgw/internal/server"
-	"scardgw/internal/sim"
 	"scardgw/metrics"
 )
 
@@ -21,50 +31,63 @@ var counters = metrics.New("test").Reader("test", func() (bool, bool) { return t
 
 // gateway is the product, wired as "scardgw serve" wires it.
 type gateway struct {
-	*server.Server
-	engine  *engine.Engine
+	servers []*server.Server
+	engines []*engine.Engine
 	printer *printer.Printer
 }
 
-func newGateway(s settings, l net.Listener, line *sim.Line, dial func(context.Context) (net.Conn, error), log io.Writer) gateway {
-	logger := slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelInfo}))
-	g := gateway{printer: printer.New(link.Network("printer", dial))}
-	g.engine = engine.New(engine.Config{
-		Open:        func(ctx context.Context) (engine.Reader, error) { return openReader(ctx, line) },
-		BusyTimeout: s.busy, IdleTimeout: s.idle, ResumeTimeout: cmp.Or(s.resume, -1), Logger: logger,
-	})
-	g.Server = server.New(server.Config{
-		Engine: g.engine, Listeners: []net.Listener{l}, Printer: g.printer, PrinterRetry: s.retry,
-		ApplName: applName, Metrics: counters, Logger: logger,
-	})
+func newGateway(t *testing.T, w *world, toPrinter link.Link, log io.Writer) gateway {
+	s, logger := w.plan.settings, slog.New(slog.NewTextHandler(log, nil))
+	g := gateway{printer: printer.New(toPrinter)}
+	limit := server.NewLimit(server.DefaultMaxConnections)
+	pool := reader.Pool{OpenPort: func(device string) (wire.Port, error) { return w.lines[device[0]-'0'].Open() }}
+	for number, l := range w.listeners {
+		device := config.Reader{Driver: "towitoko", Argument: strconv.Itoa(number), MaxBaud: 9600}
+		if s.hardware == twoSlots {
+			device = config.Reader{Driver: "gemcore", Argument: "0", Slot: number + 1, MaxBaud: 9600}
+		}
+		open, err := pool.Prepare(device)
+		require.NoError(t, err)
+		e := engine.New(engine.Config{
+			Open: open, BusyTimeout: s.busy, IdleTimeout: s.idle, ResumeTimeout: cmp.Or(s.resume, -1), RequireATR: s.requireATR, Logger: logger,
+		})
+		cfg := server.Config{
+			Engine: e, Listeners: []net.Listener{l}, TLS: w.tls, Printer: g.printer, PrinterRetry: s.retry,
+			ApplName: applName, Limit: limit, Metrics: counters, Logger: logger,
+		}
+		if number == 0 && w.serialEnd != nil {
+			cfg.Serial = frontEnd(w.serialEnd.peer)
+		}
+		g.engines = append(g.engines, e)
+		g.servers = append(g.servers, server.New(cfg))
+	}
 	return g
+}
+
+func frontEnd(end *socket) server.SerialPort {
+	return server.SerialPort{
+		Device: "serial",
+		Mode:   serial.Mode{BaudRate: int(bitsInByte * time.Second / end.byteTime), DataBits: 8},
+		Open:   func() (server.SerialDevice, error) { return &serialPort{end: end}, nil },
+	}
 }
 
 func (g gateway) run(ctx context.Context) error {
 	defer g.printer.Close()
-	return cmp.Or(g.Serve(ctx), g.engine.Close())
-}
-
-func (g gateway) hasJobs() bool { return g.PrintState().QueuedJobs > 0 }
-func (g gateway) lostJobs() int { return g.PrintState().LostJobs }
-
-type reader struct {
-	engine.Slot
-	io.Closer
-}
-
-func (reader) String() string { return "simulated" }
-
-func openReader(ctx context.Context, line *sim.Line) (engine.Reader, error) {
-	port, err := line.Open()
-	if err != nil {
-		return nil, err
+	errs := make([]error, len(g.servers))
+	var serving sync.WaitGroup
+	for i, s := range g.servers {
+		serving.Go(func() { errs[i] = s.Serve(ctx) })
 	}
-	drive, err := chipdrive.Open(ctx, port, chipdrive.Options{MaxBaud: 9600})
-	if err != nil {
-		_ = port.Close()
-		return nil, err
+	serving.Wait()
+	for _, e := range g.engines {
+		errs = append(errs, e.Close())
 	}
-	slot, err := drive.Slot(0)
-	return reader{slot, port}, err
+	return errors.Join(errs...)
 }
+
+func (g gateway) hasJobs() bool {
+	return slices.ContainsFunc(g.servers, func(s *server.Server) bool { return s.PrintState().QueuedJobs > 0 })
+}
+
+func (g gateway) lostJobs(reader int) int { return g.servers[reader].PrintState().LostJobs }

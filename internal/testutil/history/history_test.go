@@ -3,6 +3,7 @@ package history
 import (
 	"flag"
 	"maps"
+	"regexp"
 	"runtime"
 	"slices"
 	"strconv"
@@ -15,19 +16,24 @@ import (
 
 var (
 	histories = flag.Int("histories", defaultHistories, "how many histories to play")
-	firstSeed = flag.Uint64("seed", 1, "the seed of the first history")
+	only      = new(regexp.Regexp)
+	shown     = flag.Int("show", 2, "how many failures are cut down and printed")
+	firstSeed = flag.Uint64("seed", 1, "the seed of the first history or conversation")
 )
 
-const (
-	defaultHistories = 500
-	// maxShown is how many failed histories are cut down and printed.
-	maxShown = 2
-)
+func init() {
+	flag.TextVar(only, "only", regexp.MustCompile(""), "a pattern for the breaches that count")
+}
+
+const defaultHistories = 500
 
 // mustSee keeps a change to the plans from leaving a rule without work.
 var mustSee = []string{
 	"commands run", "sessions carried on", "NAK 10", "NAK 12", "NAK 20", "NAK 21", "NAK 22", "NAK 23",
-	"jobs printed", "jobs counted as lost", "queries answered", "queries answered in the printer's place",
+	"jobs printed", "jobs counted as lost", "jobs counted as lost, where only one count is right",
+	"questions answered", "questions answered in the printer's place", "commands withdrawn by a close",
+	"commands run over a serial line", "commands run over TLS", "commands run with Nagle's algorithm",
+	"commands run over a link with delay", "commands run with require-atr",
 }
 
 // tally sums up the verdicts on many histories.
@@ -54,17 +60,24 @@ func (y *tally) add(seed uint64, v verdict) (failed int) {
 	return y.failed
 }
 
+// judge keeps the breaches that were asked for.
+func judge(h *history) verdict {
+	v := check(h)
+	v.breaches = slices.DeleteFunc(v.breaches, func(b breach) bool { return !only.MatchString(b.String()) })
+	return v
+}
+
 func (y *tally) try(t *testing.T, seed uint64) {
 	p := newPlan(seed)
 	h := play(t, p)
-	v := check(h)
+	v := judge(h)
 	switch failed := y.add(seed, v); {
 	case len(v.breaches) == 0:
-	case failed <= maxShown:
+	case failed <= *shown:
 		h = shrink(t, p, h, v.breaches[0].rule)
-		t.Errorf("-seed %d, cut down to:\n%s%s", seed, check(h), h)
+		t.Errorf("-seed %d, cut down to:\n%s%s", seed, judge(h), h)
 	default:
-		t.Logf("-seed %d: %s", seed, v.breaches[0].detail)
+		t.Logf("-seed %d: %s", seed, v.breaches[0])
 	}
 }
 

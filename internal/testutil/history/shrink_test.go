@@ -59,7 +59,7 @@ func (w write) simpler() (writes []write) {
 func shrink(t *testing.T, p plan, h *history, broken rule) *history {
 	for _, simpler := range p.simpler() {
 		shorter := play(t, simpler)
-		if check(shorter).breaks(broken) {
+		if judge(shorter).breaks(broken) {
 			return shrink(t, simpler, shorter, broken)
 		}
 	}

@@ -28,7 +28,7 @@ func loopback(t *testing.T) (near, far tcpEnd) {
 	return dialed.(tcpEnd), accepted.(tcpEnd)
 }
 
-func inMemory(*testing.T) (near, far tcpEnd) { return connect("127.0.0.1", 1024) }
+func inMemory(*testing.T) (near, far tcpEnd) { return connect("127.0.0.1", path{}, 1024) }
 
 func TestSocketsBehaveAsOnLinux(t *testing.T) {
 	probeFails := func(t *testing.T, end tcpEnd) {

@@ -9,41 +9,57 @@ import (
 	"time"
 )
 
-// socket is one end of a TCP connection in memory, as Linux behaves. Data arrives
-// at once, so all that a Write has taken is acknowledged.
+// socket is one end of a TCP connection in memory, as Linux behaves, or of a
+// serial line.
 type socket struct {
-	changed *sync.Cond // shared by both ends, with its lock
-	peer    *socket
-	addr    net.Addr
-	// roundTrip passes before data for a closed peer is answered by a reset.
-	roundTrip time.Duration
-	// onWrite is told what each Write is about to send, even if it is too late.
-	onWrite func(b []byte)
-	// onData is told of the bytes that reach this end.
-	onData func(b []byte)
-	// onEnd is told when this end sends a FIN or a reset.
-	onEnd func(isReset bool)
+	path
+	watchers
+	changed      *sync.Cond // shared by both ends, with its lock
+	peer         *socket
+	addr         net.Addr
+	capacity     int // for unread bytes
+	sendBuffer   int // for undelivered ones
+	followsNagle bool
 
-	unread                      []byte
-	capacity                    int
+	unsent, unread []byte
+	// Of the bytes that this end has sent, how many have not arrived, and how many
+	// have no ACK. It owes an ACK for toAck.
+	travelling, unacked, toAck int
+	onTheWay                   []func()
+	lastArrival                time.Time
+
 	readDeadline, writeDeadline time.Time
 	pendingErr                  error // of a reset; only the next call gets it
+	isEnding                    bool  // a FIN follows the unsent bytes
 	gotFIN, sentFIN             bool
-	isReset, isClosed           bool
+	isReset, isClosed, isOff    bool
 	resetsOnClose               bool
 }
 
+// watchers are told what happens at a socket, with its lock held.
+type watchers struct {
+	onWrite   func(b []byte) // what a Write is about to send, even if it is too late
+	onTaken   func(b []byte) // what it has queued
+	onACK     func(n int)
+	onData    func(b []byte)
+	onEnd     func(isReset bool) // this end closes its sending side, or resets
+	onClose   func()
+	onPeerEnd func(isReset bool) // it learns that the other end has done either
+}
+
 // connect returns the two ends of a connection. Each buffers capacity bytes.
-func connect(from string, capacity int) (near, far *socket) {
+func connect(from string, over path, capacity int) (near, far *socket) {
 	changed := sync.NewCond(new(sync.Mutex))
 	end := func(ip string) *socket {
+		noBytes, noEnd := func([]byte) {}, func(bool) {}
 		return &socket{
-			changed: changed, addr: &net.TCPAddr{IP: net.ParseIP(ip), Port: 9100}, capacity: capacity,
-			onWrite: func([]byte) {}, onData: func([]byte) {}, onEnd: func(bool) {},
+			path: over, watchers: watchers{noBytes, noBytes, func(int) {}, noBytes, noEnd, func() {}, noEnd},
+			changed: changed, addr: &net.TCPAddr{IP: net.ParseIP(ip), Port: 9100}, capacity: capacity, sendBuffer: capacity,
 		}
 	}
 	near, far = end(from), end("127.0.0.1")
 	near.peer, far.peer = far, near
+	near.followsNagle = over.ackDelay > 0
 	return near, far
 }
 
@@ -71,27 +87,51 @@ func (s *socket) takeError() error {
 	return err
 }
 
+func (s *socket) hasInput() bool { return len(s.unread) > 0 || s.gotFIN || s.isReset || s.isClosed }
+
+func (s *socket) awaitInput() error {
+	for ; ; s.wait(s.readDeadline) {
+		switch {
+		case s.isClosed:
+			return net.ErrClosed
+		case hasPassed(s.readDeadline):
+			return os.ErrDeadlineExceeded
+		case s.hasInput():
+			return nil
+		}
+	}
+}
+
+// HasInput reports whether a Read would return at once.
+func (s *socket) HasInput() bool {
+	s.changed.L.Lock()
+	defer s.changed.L.Unlock()
+	return s.hasInput()
+}
+
+// AwaitInput waits as Read does, and takes nothing.
+func (s *socket) AwaitInput() error {
+	s.changed.L.Lock()
+	defer s.changed.L.Unlock()
+	return s.awaitInput()
+}
+
 func (s *socket) Read(b []byte) (int, error) {
 	s.changed.L.Lock()
 	defer s.changed.L.Unlock()
-	for {
-		switch {
-		case s.isClosed:
-			return 0, net.ErrClosed
-		case hasPassed(s.readDeadline):
-			return 0, os.ErrDeadlineExceeded
-		case len(s.unread) > 0:
-			n := copy(b, s.unread)
-			s.unread = s.unread[n:]
-			s.changed.Broadcast()
-			return n, nil
-		case s.pendingErr != nil && !s.gotFIN:
-			return 0, s.takeError()
-		case s.gotFIN, s.isReset:
-			return 0, io.EOF
-		}
-		s.wait(s.readDeadline)
+	switch err := s.awaitInput(); {
+	case err != nil:
+		return 0, err
+	case len(s.unread) > 0:
+		n := copy(b, s.unread)
+		s.unread = s.unread[n:]
+		s.peer.pump()
+		s.changed.Broadcast()
+		return n, nil
+	case s.pendingErr != nil && !s.gotFIN:
+		return 0, s.takeError()
 	}
+	return 0, io.EOF
 }
 
 func (s *socket) Write(b []byte) (written int, err error) {
@@ -100,7 +140,7 @@ func (s *socket) Write(b []byte) (written int, err error) {
 	if len(b) > 0 {
 		s.onWrite(b)
 	}
-	for peer := s.peer; ; s.wait(s.writeDeadline) {
+	for {
 		switch {
 		case s.isClosed:
 			return written, net.ErrClosed
@@ -108,47 +148,38 @@ func (s *socket) Write(b []byte) (written int, err error) {
 			return written, os.ErrDeadlineExceeded
 		case s.pendingErr != nil:
 			return written, s.takeError()
-		case s.isReset, s.sentFIN:
+		case s.isReset, s.isEnding, s.isOff:
 			return written, syscall.EPIPE
 		case len(b) == 0:
 			return 0, nil
-		case peer.isClosed:
-			s.provokeReset()
-			return len(b), nil
 		}
-		if part := b[written:min(len(b), written+peer.capacity-len(peer.unread))]; len(part) > 0 {
-			peer.unread = append(peer.unread, part...)
-			peer.onData(part)
-			written += len(part)
-			s.changed.Broadcast()
+		part := b[written:min(len(b), written+s.sendBuffer-s.undelivered())]
+		if len(part) == 0 {
+			s.wait(s.writeDeadline)
+			continue
 		}
-		if written == len(b) {
+		s.unsent = append(s.unsent, part...)
+		s.onTaken(part)
+		s.pump()
+		s.changed.Broadcast()
+		if written += len(part); written == len(b) {
 			return written, nil
 		}
 	}
 }
 
-func (s *socket) provokeReset() {
-	if s.roundTrip == 0 {
-		s.peer.sendReset()
-		return
-	}
-	time.AfterFunc(s.roundTrip, func() { s.update(s.peer.sendReset) })
+// Undelivered is as SIOCOUTQ and SO_ERROR, which also uses up the news of a reset.
+func (s *socket) Undelivered() (int, error) {
+	s.changed.L.Lock()
+	defer s.changed.L.Unlock()
+	return s.undelivered(), s.takeError()
 }
 
-func (s *socket) sendReset() {
-	if s.isReset {
-		return
-	}
-	s.isReset, s.peer.isReset, s.peer.pendingErr = true, true, syscall.ECONNRESET
-	s.onEnd(true)
-	s.changed.Broadcast()
-}
-
-func (s *socket) sendFIN() {
-	if !s.sentFIN && !s.isReset {
-		s.sentFIN, s.peer.gotFIN = true, true
+func (s *socket) endOutput() {
+	if !s.isEnding && !s.isReset && !s.isOff {
+		s.isEnding = true
 		s.onEnd(false)
+		s.pump()
 	}
 }
 
@@ -157,7 +188,7 @@ func (s *socket) CloseWrite() (err error) {
 		if s.isReset {
 			err = syscall.ENOTCONN
 		}
-		s.sendFIN()
+		s.endOutput()
 	})
 	return err
 }
@@ -166,13 +197,14 @@ func (s *socket) CloseWrite() (err error) {
 func (s *socket) Close() error {
 	s.update(func() {
 		switch {
-		case s.isClosed:
+		case s.isClosed, s.isOff:
 		case s.resetsOnClose, len(s.unread) > 0:
 			s.sendReset()
 		default:
-			s.sendFIN()
+			s.endOutput()
 		}
 		s.isClosed = true
+		s.onClose()
 	})
 	return nil
 }

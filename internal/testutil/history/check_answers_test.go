@@ -1,0 +1,229 @@
+package history
+
+// This file holds the rules on questions to the printer, and on their answers.
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// A question is dropped if it has not reached the printer after reachTime. It has
+	// timed out if it has no answer after answerTime.
+	reachTime, answerTime = 3 * sec, 4 * sec
+	// lateAnswerTime is how long a wire waits for an answer that has timed out.
+	lateAnswerTime = 30 * sec
+)
+
+var answerForm = regexp.MustCompile(`^(?:` + regexp.QuoteMeta(fixedAnswers[kindHS]) + `|[\x00-\x07\x12]|"[^"]*"|\{[^}]*\}|@PJL[^\f]*\f)`)
+
+// splitReplies sorts the gateway's writes into card replies, which are one write
+// each, and answers to questions. The rest is neither.
+func splitReplies(writes []message) (frames, answers []message, rest string) {
+	var times progress
+	for _, w := range writes {
+		if len(w.text) >= 2 && (w.text[0] == ack || w.text[0] == nak) {
+			frames = append(frames, w)
+		} else {
+			rest += w.text
+			times.add(w.at, len(w.text))
+		}
+	}
+	for at := 0; rest != ""; {
+		answer := answerForm.FindString(rest)
+		if answer == "" || len(rest) > 1 && len(answer) == 1 && strings.HasPrefix(fixedAnswers[kindHS], rest[:2]) {
+			break
+		}
+		at += len(answer)
+		rest = rest[len(answer):]
+		answers = append(answers, message{times.reached(at), answer})
+	}
+	return frames, answers, rest
+}
+
+func (l *line) genuineAnswer() string {
+	if l.isNameless() {
+		return fixedAnswers[l.kind]
+	}
+	return answerTo(l.text)
+}
+
+func (l *line) isStandIn(answer string) bool {
+	switch l.kind {
+	case kindEscH:
+		return len(answer) == 1 && answer[0] > 0 && answer[0] < 8
+	case kindGetvar:
+		return answer == `"?"`
+	case kindJSON, kindSetting:
+		return answer == `{"`+variable(l.id)+`":null}`
+	}
+	return false
+}
+
+// pairAnswers gives each answer to the first question that it fits. It returns
+// the questions in the order of their answers.
+func (k *checker) pairAnswers(c *conn) (answered []*line) {
+	_, answers, rest := splitReplies(c.writes)
+	for _, a := range answers {
+		i := slices.IndexFunc(k.linesOf[c], func(l *line) bool {
+			return l.hasAnswer() && l.reply.at == never && l.came <= a.at && (a.text == l.genuineAnswer() || l.isStandIn(a.text))
+		})
+		switch {
+		case i >= 0:
+			k.linesOf[c][i].reply = a
+			answered = append(answered, k.linesOf[c][i])
+		case k.isUnforeseen(a):
+			k.seen["late answers to data on a wire, which went to the next client"]++
+		default:
+			k.fail(ruleAsker, "%s was sent %+q, which answers none of its questions", c, a.text)
+		}
+	}
+	if rest != "" && !k.isCutAnswer(c, rest) {
+		k.fail(ruleReplies, "%s was sent %+q, which answers nothing", c, rest)
+	}
+	return answered
+}
+
+// isUnforeseen reports whether an answer is to a question that passed for data. A
+// wire gives that to the client whose turn it is.
+func (k *checker) isUnforeseen(answer message) bool {
+	return k.printer.isWire() && k.any(func(l *line) bool {
+		return l.came <= answer.at && k.mayBeData(l) && answer.text == l.genuineAnswer()
+	})
+}
+
+// isCutAnswer reports whether text starts an answer that a wire was still bringing
+// when the client or the printer went away.
+func (k *checker) isCutAnswer(c *conn, text string) bool {
+	return k.printer.isWire() && slices.ContainsFunc(k.linesOf[c], func(l *line) bool {
+		return l.hasAnswer() && commonLength(text, l.genuineAnswer()) > 0
+	})
+}
+
+func (k *checker) checkAnswers(c *conn) {
+	answered := k.pairAnswers(c)
+	if slices.ContainsFunc(k.linesOf[c], func(l *line) bool { return l.hasAnswer() && (k.mayLieUnread(l) || k.mayBeData(l)) }) {
+		return
+	}
+	for i, first := range answered {
+		for _, second := range answered[i+1:] {
+			// Where the gateway cannot answer, it passes on what comes after the time-out.
+			isLate := !second.hasStandIn() && (first.reply.at >= second.came+reachTime || k.wasPrinterFailing(second))
+			if second.id < first.id && !isLate {
+				k.fail(ruleReplies, "%s was answered before %s", first, second)
+			}
+		}
+	}
+	var lastFrame, lastAnswer time.Duration
+	for _, l := range k.linesOf[c] {
+		switch {
+		case l.getsFrame():
+			lastFrame = l.reply.at
+		case l.hasAnswer() && l.came != never:
+			l.due = max(l.came, lastAnswer)
+			lastAnswer = k.checkAnswer(l, lastFrame)
+		}
+	}
+}
+
+// mayBeData reports whether a question stands in the middle of data of no known
+// form. The gateway then passes it on, and does not see to an answer.
+func (k *checker) mayBeData(q *line) bool {
+	return q.is(kindEscH, kindEOT, kindHS) && k.openText(q) != nil && slices.ContainsFunc(k.linesOf[q.conn], func(l *line) bool {
+		return l.id > q.id && !l.isCardLine() && l.began <= q.came+answerTime
+	})
+}
+
+// checkAnswer returns when the question was over, at the latest.
+func (k *checker) checkAnswer(l *line, lastFrame time.Duration) (over time.Duration) {
+	c, pc := l.conn, l.piece
+	timeOut := l.due + answerTime
+	limit := max(timeOut, lastFrame) + turnTime
+	isGenuine := l.reply.text == l.genuineAnswer()
+	switch {
+	case l.reply.at < lastFrame && l.reply.at < k.over(c):
+		k.fail(ruleReplies, "%s was answered before an earlier line", l)
+	case l.hasStandIn() && min(l.reply.at, k.over(c)) > limit:
+		k.fail(ruleProgress, "%s had no answer after %s", l, limit-l.came)
+	case isGenuine:
+		k.seen["questions answered"]++
+	case pc != nil && pc.answered < min(l.came+answerTime-turnTime, pc.printout.dropped, l.reply.at) && max(pc.answered, lastFrame)+turnTime < k.over(c):
+		k.fail(ruleAsker, "the printer answered %s in time, but its asker got %+q", l, l.reply.text)
+	case l.reply.at != never:
+		k.checkStandIn(l)
+	}
+	if l.isQuestion() && l.kind != kindName {
+		k.checkAsking(l, isGenuine)
+	}
+	if !l.hasStandIn() {
+		timeOut = max(timeOut, k.lastSending(l)+answerTime)
+	}
+	return min(l.reply.at, timeOut)
+}
+
+// lastSending is when a question went to the printer, at the latest.
+func (k *checker) lastSending(l *line) (at time.Duration) {
+	for _, pc := range k.paper {
+		if pc.kind == l.kind && (pc.line == l || pc.line == nil) && pc.taken <= l.reply.at {
+			at = pc.taken
+		}
+	}
+	return at
+}
+
+func (k *checker) checkStandIn(l *line) {
+	k.seen["questions answered in the printer's place"]++
+	switch at := l.reply.at; {
+	case at >= k.over(l.conn), k.wasPrinterFailing(l):
+	case slices.ContainsFunc(k.printouts, func(p *printout) bool { return l.came <= p.hungUp && p.hungUp <= at && k.hasCarried(p, l) }):
+	case at < l.came+reachTime && !k.wireMayOwe(l):
+		k.fail(ruleProgress, "%s got %+q from the gateway, while the printer was well", l, l.reply.text)
+	case at < l.came+answerTime && l.piece != nil && l.isQuestion():
+		k.fail(ruleReplies, "%s was answered by the gateway, and passed on too", l)
+	}
+}
+
+func (k *checker) hasCarried(p *printout, l *line) bool {
+	return slices.ContainsFunc(k.paper, func(pc *piece) bool {
+		return pc.printout == p && pc.kind == l.kind && (pc.line == l || pc.line == nil)
+	})
+}
+
+// checkAsking holds that a question goes to a printer that is free, and never once
+// its asker has stopped waiting.
+func (k *checker) checkAsking(l *line, isAnswered bool) {
+	if pc := l.piece; pc != nil {
+		wasOff := slices.ContainsFunc(k.outages, func(o downtime) bool {
+			return o.isOff && o.from < l.came && l.due+reachTime+turnTime < o.to && o.to <= pc.taken
+		})
+		if wasOff || pc.taken > l.reply.at {
+			k.fail(ruleStale, "%s went to the printer after %s", l, pc.taken-l.came)
+		}
+		return
+	}
+	mayHaveBeenSent := isAnswered || l.isNameless() && slices.ContainsFunc(k.paper, func(pc *piece) bool { return pc.kind == l.kind && pc.taken >= l.came })
+	if mayHaveBeenSent || k.wireMayOwe(l) || k.wasPrinterFailing(l) {
+		return
+	}
+	if idle := k.idleTime(l, min(l.came+reachTime, k.over(l.conn))); idle > 0 {
+		k.fail(ruleProgress, "%s was never sent, though the printer had nothing to do for %s", l, idle)
+	}
+}
+
+// wireMayOwe reports whether an answer that had timed out may have been on its way
+// while a question waited.
+func (k *checker) wireMayOwe(q *line) bool {
+	return k.printer.isWire() && slices.ContainsFunc(k.paper, func(pc *piece) bool {
+		isLate := (item{kind: pc.kind}).hasAnswer() && pc.answered > pc.taken+reachTime-answerTime/2
+		return isLate && pc.taken <= q.due+reachTime && q.came <= min(pc.answered, pc.acked+answerTime+lateAnswerTime)+turnTime
+	})
+}
+
+func (k *checker) wasPrinterFailing(l *line) bool {
+	until := min(l.reply.at, max(l.came, l.due)+answerTime)
+	isTellingOfLoss := l.conn.isSerial() && l.kind == kindEscH && k.slots[l.conn.reader].lostJobs > 0
+	return isTellingOfLoss || slices.ContainsFunc(k.outages, func(o downtime) bool { return o.overlaps(l.came-dialTime, until) }) ||
+		slices.ContainsFunc(k.printouts, func(p *printout) bool { return p.dropped <= until && l.came <= min(p.broken, p.closed) })
+}
