@@ -137,22 +137,24 @@ func (c *Client) DoArrived(ctx context.Context, cmd scard.Command, arrival Arriv
 	}
 
 	came := time.Now().Add(-arrival.Unread)
+	deadline := came.Add(e.cfg.BusyTimeout)
 	s, queued, err := e.arbiter.claim(ctx, request{
 		client:          c,
-		deadline:        came.Add(e.cfg.BusyTimeout),
+		deadline:        deadline,
 		mayStartSession: cmd.Op == scard.OpATR || !e.cfg.RequireATR,
 	})
 	if err != nil {
 		return nil, err
 	}
 	x := execution{
-		Command: cmd,
-		client:  c,
-		slot:    e.slot,
-		session: s,
-		came:    came,
-		card:    arrival.card,
-		giveUp:  time.Now().Add(max(minCommandTime, answerWithin-time.Since(came))),
+		Command:  cmd,
+		client:   c,
+		slot:     e.slot,
+		session:  s,
+		came:     came,
+		deadline: deadline,
+		card:     arrival.card,
+		giveUp:   time.Now().Add(max(minCommandTime, answerWithin-time.Since(came))),
 	}
 	switch {
 	case queued:

@@ -20,6 +20,7 @@ var (
 	errSwapped      = nak(scard.CodeSessionEnded, errors.New("the card was out of reach, and may have been swapped"))
 	errSwappedEarly = nak(scard.CodeSessionEnded, errors.New("the card was changed while the command waited"))
 	errSessionLost  = nak(scard.CodeSessionEnded, errors.New("the session ended while the client was away"))
+	errHeldUp       = nak(scard.CodeBusy, errors.New("the reader's other slot kept it busy"))
 	errTimedOut     = nak(scard.CodeSessionEnded, errors.New("the session timed out"))
 )
 
@@ -35,13 +36,14 @@ const (
 // execution is a CT_ATR or CT_DATA whose client has claimed its session.
 type execution struct {
 	scard.Command
-	client  *Client
-	slot    *readerState
-	session *session
-	came    time.Time
-	card    cardNumber // the one that was known to be in when the line came
-	delay   delay
-	giveUp  time.Time // when a missing card, ATR or reader is reported
+	client   *Client
+	slot     *readerState
+	session  *session
+	came     time.Time
+	deadline time.Time  // when others must have let it start
+	card     cardNumber // the one that was known to be in when the line came
+	delay    delay
+	giveUp   time.Time // when a missing card, ATR or reader is reported
 }
 
 // run does the command's work on the reader. It leaves the session's power off
@@ -55,6 +57,10 @@ func (x *execution) run(ctx context.Context) ([]byte, error) {
 		return nil, refusal(err)
 	}
 	defer x.slot.unlock()
+	if shared, ok := x.slot.reader.(sharedReader); ok {
+		shared.LimitWaits(x.deadline)
+		defer shared.LimitWaits(time.Time{})
+	}
 
 	mayPrecedeReset := x.delay != noDelay && s.isResetUnchecked
 	// A session without a card stays, so that the first command to find one again
@@ -75,8 +81,8 @@ func (x *execution) run(ctx context.Context) ([]byte, error) {
 	if err := x.prepare(ctx); err != nil {
 		return nil, err
 	}
-	if x.isWithdrawn() {
-		return nil, errClientLeft
+	if err := x.checkStillDue(); err != nil {
+		return nil, err
 	}
 	if response, ok := s.pending.serve(x.APDU); ok {
 		return response, nil
@@ -88,18 +94,23 @@ func (x *execution) run(ctx context.Context) ([]byte, error) {
 	return s.pending.keep(response), nil
 }
 
-// isWithdrawn reports whether the client no longer wants the command.
-func (x *execution) isWithdrawn() bool {
-	if x.client.isGone() {
-		return true
+// checkStillDue says why the command must not go to the card after all.
+func (x *execution) checkStillDue() error {
+	switch {
+	case x.client.isGone():
+		return errClientLeft
+	case x.delay == byOthers && x.client.withdrawIfGivenUp():
+		return errClientLeft
+	case x.slot.wasHeldUpSince(x.deadline):
+		return errHeldUp
 	}
-	return x.delay == byOthers && x.client.withdrawIfGivenUp()
+	return nil
 }
 
-// isWithdrawnAfterWait is isWithdrawn for a slot that has had to wait for its device.
+// isWithdrawnAfterWait is for a slot that has had to wait for its device.
 func (x *execution) isWithdrawnAfterWait() bool {
 	x.delay = byOthers
-	return x.isWithdrawn()
+	return x.checkStillDue() != nil
 }
 
 // look polls the slot. With mustAsk, a recent answer of the card is no proof.
@@ -161,8 +172,8 @@ func (x *execution) mismatch() error {
 }
 
 func (x *execution) reset(ctx context.Context) ([]byte, error) {
-	if x.isWithdrawn() {
-		return nil, errClientLeft
+	if err := x.checkStillDue(); err != nil {
+		return nil, err
 	}
 	atr, err := x.slot.reset(ctx, x.giveUp, x.client.engine.cfg.CommandTimeout)
 	if err != nil {

@@ -107,6 +107,8 @@ func (st *readerState) unlock() { <-st.lock }
 type sharedReader interface {
 	// WasHeldUpSince reports whether the other slot has had the device since a time.
 	WasHeldUpSince(t time.Time) bool
+	// LimitWaits says when to stop waiting for the other slot. The zero time lifts it.
+	LimitWaits(until time.Time)
 }
 
 func (st *readerState) wasHeldUpSince(t time.Time) bool {

@@ -4,7 +4,7 @@ import "context"
 
 type withdrawalKey struct{}
 
-// WithWithdrawal lets a slot ask whether a command's client has left. The end of
+// WithWithdrawal lets a slot ask whether a command is still due. The end of
 // a context cannot say that, because it would also break off a running command.
 func WithWithdrawal(ctx context.Context, isWithdrawn func() bool) context.Context {
 	return context.WithValue(ctx, withdrawalKey{}, isWithdrawn)

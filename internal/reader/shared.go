@@ -20,6 +20,9 @@ import (
 // may each wait, and must leave time for the command's own work.
 const turnWait = sdk.Patience * 3 / 10
 
+// minTurnWait lets a command that is out of time still wait for a poll of the other slot.
+const minTurnWait = 300 * time.Millisecond
+
 // device is an open reader with one or two slots, for one call at a time.
 type device interface {
 	Slot(index int) (engine.Slot, error)
@@ -111,6 +114,10 @@ type sharedSlot struct {
 	name   string
 	// heldUpUntil is when the other slot last ended a reset or a command.
 	heldUpUntil atomic.Pointer[time.Time]
+	// waitLimit, unless it is zero, is when the engine's command must have started.
+	waitLimit time.Time
+	// watching is the other slot, once this one has had its card powered.
+	watching *watchedSlot
 	// hasUnreportedChange says that a look after a wait found another card.
 	hasUnreportedChange bool
 }
@@ -153,6 +160,16 @@ func (h *sharedSlot) WasHeldUpSince(t time.Time) bool {
 	return until != nil && until.After(t)
 }
 
+// LimitWaits is how the engine says when its command must have started.
+func (h *sharedSlot) LimitWaits(until time.Time) { h.waitLimit = until }
+
+func (h *sharedSlot) maxWait() time.Duration {
+	if h.waitLimit.IsZero() {
+		return turnWait
+	}
+	return min(turnWait, max(minTurnWait, time.Until(h.waitLimit)))
+}
+
 // do runs a call in the slot's turn, and tells it whether it had to wait.
 func (h *sharedSlot) do(call func(waited bool) error) error {
 	s := h.shared
@@ -163,7 +180,7 @@ func (h *sharedSlot) do(call func(waited bool) error) error {
 		waited = true
 		select {
 		case s.turn <- struct{}{}:
-		case <-time.After(turnWait):
+		case <-time.After(h.maxWait()):
 			return fmt.Errorf("%w: %w with its other slot", engine.ErrNotSent, engine.ErrReaderBusy)
 		}
 	}
@@ -221,6 +238,7 @@ func (h *sharedSlot) Transmit(ctx context.Context, apdu []byte) (response []byte
 		defer h.noteWork(time.Now())
 		// Not ctx: the other card is no part of this command's trace or time.
 		if blind := h.blindNeighbour(); blind != nil && blind.startWatch(context.Background()) {
+			h.watching = blind
 			waited = true
 		}
 		if waited {
@@ -245,7 +263,7 @@ func (h *sharedSlot) checkAfterWait(ctx context.Context) error {
 	case h.hasUnreportedChange:
 		return errors.New("the card was taken out")
 	case fault.IsWithdrawn(ctx):
-		return fmt.Errorf("%w, and the client has left", engine.ErrReaderBusy)
+		return fmt.Errorf("%w, and the command is no longer due", engine.ErrReaderBusy)
 	}
 	return nil
 }
@@ -255,8 +273,8 @@ func (h *sharedSlot) PowerOff(ctx context.Context) error {
 		if err := h.slot.PowerOff(ctx); err != nil {
 			return err
 		}
-		if blind := h.blindNeighbour(); blind != nil {
-			return blind.endWatch(ctx)
+		if h.watching != nil { // even if that slot has been closed since
+			return h.watching.endWatch(ctx)
 		}
 		return nil
 	})

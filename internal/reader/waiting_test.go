@@ -127,15 +127,48 @@ func TestACommandThatWasGivenUpBehindTheOtherSlotNeverRuns(t *testing.T) {
 }
 
 func TestNoCardStaysOnAfterTheLastSession(t *testing.T) {
-	forEach(t, twoSlots, func(t *testing.T, r *rig) {
-		idle := card.New(card.Config{ATR: card.ZebraATR()})
-		r.Insert(0, processor(t0ATR))
-		r.Insert(1, idle)
-		c := r.serve(1)
-		r.serve(2)
-		time.Sleep(5 * time.Second)
-		require.Equal(t, serialReply, c.data(getSerial))
-		c.line("CT_CLOSE")
-		r.Inspect(func() { assert.False(t, idle.Powered()) })
-	})
+	for name, end := range map[string]func(busy, idle client){
+		"CT_CLOSE": func(busy, _ client) { busy.line("CT_CLOSE") },
+		"a stop":   func(busy, idle client) { _, _ = idle.engine.Close(), busy.engine.Close() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			forEach(t, twoSlots, func(t *testing.T, r *rig) {
+				unused := card.New(card.Config{ATR: card.ZebraATR()})
+				r.Insert(0, processor(t0ATR))
+				r.Insert(1, unused)
+				busy, idle := r.serve(1), r.serve(2)
+				time.Sleep(5 * time.Second)
+				require.Equal(t, serialReply, busy.data(getSerial))
+				end(busy, idle)
+				r.Inspect(func() { assert.False(t, unused.Powered()) })
+			})
+		})
+	}
+}
+
+func TestTheOtherSlotUsesUpTheBusyTimeout(t *testing.T) {
+	for _, think := range []time.Duration{700 * time.Millisecond, 1400 * time.Millisecond} {
+		forEach(t, twoSlots, func(t *testing.T, r *rig) {
+			lines := newBatch(t, besideSlowCommand(t, r, think, processor(t0ATR)))
+			lines.arrival.Unread = engine.DefaultBusyTimeout - 500*time.Millisecond
+			start := time.Now()
+			require.Equal(t, "1520", lines.run(scard.OpData, verifyPIN))
+			require.Less(t, time.Since(start), 1500*time.Millisecond)
+		})
+	}
+}
+
+func TestACardThatGoesInDuringAFailedResetGetsNoLineFromBeforeIt(t *testing.T) {
+	for at := 50 * time.Millisecond; at < 500*time.Millisecond; at += 50 * time.Millisecond {
+		forEach(t, func(k kind) bool { return k.name == "GemCore" }, func(t *testing.T, r *rig) {
+			r.Insert(0, processor(""))
+			c := r.serve(1)
+			time.Sleep(5 * time.Second)
+			lines := newBatch(t, c.engine)
+			defer time.AfterFunc(at, func() { r.Insert(0, processor(t0ATR)) }).Stop()
+			if lines.run(scard.OpATR, "") == "1503" {
+				require.Equal(t, "1521", lines.run(scard.OpData, verifyPIN))
+			}
+		})
+	}
 }

@@ -70,25 +70,23 @@ func (w *watchedSlot) Reset(ctx context.Context, giveUp time.Time) ([]byte, erro
 	atr, err := w.slot.Reset(ctx, giveUp)
 	w.sight = inUse
 	if err != nil {
-		w.noteFailure(err)
+		// The card has been off for a while, and a swap may be why it failed.
+		w.sight = polled
+		w.hasUnreportedChange = true
 	}
 	return atr, err
 }
 
 func (w *watchedSlot) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	response, err := w.slot.Transmit(ctx, apdu)
-	if err != nil && !errors.Is(err, engine.ErrBadAPDU) {
-		w.noteFailure(err)
+	if err == nil || errors.Is(err, engine.ErrBadAPDU) {
+		return response, err
 	}
-	return response, err
-}
-
-// noteFailure follows a call after which the slot no longer vouches for its card.
-func (w *watchedSlot) noteFailure(err error) {
-	w.sight = polled
+	w.sight = polled // the slot no longer vouches for its card
 	if errors.Is(err, engine.ErrNoCard) || errors.Is(err, engine.ErrNotSent) {
 		w.hasUnreportedChange = true
 	}
+	return nil, err
 }
 
 func (w *watchedSlot) PowerOff(ctx context.Context) error {
@@ -112,8 +110,8 @@ func (w *watchedSlot) startWatch(ctx context.Context) bool {
 	}
 	w.sight = watched
 	if err := w.slot.Watch(ctx); err != nil {
-		w.noteFailure(err)
 		w.sight = unwatchable
+		w.hasUnreportedChange = true
 		_ = w.slot.PowerOff(ctx) // the next call finds a failed device too
 	}
 	return true
