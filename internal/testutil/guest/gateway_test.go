@@ -24,17 +24,19 @@ import (
 
 // The series that the cases watch.
 const (
-	readerUp    = "scard_reader_up"
-	cardPresent = "scard_card_present"
-	queuedBytes = "scard_printer_queued_bytes"
-	lostJobs    = "scard_printer_lost_jobs_total"
-	failures    = "scard_printer_failures_total"
+	readerUp     = "scard_reader_up"
+	cardPresent  = "scard_card_present"
+	queuedBytes  = "scard_printer_queued_bytes"
+	spooledBytes = "scard_printer_spooled_bytes"
+	lostJobs     = "scard_printer_lost_jobs_total"
+	failures     = "scard_printer_failures_total"
 )
+
+const nobody = 65534
 
 // service is the program with the rights of the packaged service: no root, and
 // only the groups of its unit.
 func service(t *testing.T) program.Program {
-	const nobody = 65534
 	rights := &syscall.Credential{Uid: nobody, Gid: nobody}
 	for name := range strings.FieldsSeq(find(t, "deploy/scardgw.service", `(?m)^SupplementaryGroups=(.*)`)) {
 		group, err := user.LookupGroup(name)
