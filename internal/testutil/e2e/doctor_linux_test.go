@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -59,12 +60,13 @@ func TestDoctorWithoutPermission(t *testing.T) {
 	_, device := ownReader(t, chipdrive.Config{}, sim.Options{}, nil)
 	require.NoError(t, os.Chmod(device, 0))
 	out, _ := program.Build(t).Unprivileged(t).Run(t, append(doctorArgs, "towitoko:"+device, "--json")...)
-	var report struct {
-		Findings []struct{ Verdict, Next string }
-	}
+	type finding struct{ Check, Verdict, Next string }
+	var report struct{ Findings []finding }
 	require.NoError(t, json.Unmarshal([]byte(out), &report))
-	require.Equal(t, "fail", report.Findings[2].Verdict)
-	require.Contains(t, report.Findings[2].Next, "dialout")
+	i := slices.IndexFunc(report.Findings, func(f finding) bool { return f.Check == `reader "default"` })
+	require.NotEqual(t, -1, i, out)
+	require.Equal(t, "fail", report.Findings[i].Verdict)
+	require.Contains(t, report.Findings[i].Next, "dialout")
 }
 
 func TestSimRefusesMistakes(t *testing.T) {

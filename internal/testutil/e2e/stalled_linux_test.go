@@ -3,8 +3,6 @@ package e2e
 import (
 	"io"
 	"net"
-	"regexp"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -23,9 +21,7 @@ import (
 // that has no such clients, in turns, and then makes garbage by scraping.
 func BenchmarkStalledPrinter(b *testing.B) {
 	const clients, commands = 200, 20
-	printer, err := net.Listen("tcp", anyPort) // the system accepts for it
-	require.NoError(b, err)
-	defer printer.Close()
+	printer := newNetworkPrinter(b)
 	reader := func() string {
 		_, device := ownReader(b, chipdrive.Config{}, sim.Options{Paced: true}, card.New(card.Config{ATR: append(card.ZebraATR(), 0x4B)}))
 		return "towitoko:" + device
@@ -41,12 +37,7 @@ func BenchmarkStalledPrinter(b *testing.B) {
 		require.NoError(b, conn.SetDeadline(time.Time{}))
 		senders.Go(func() { _, _ = io.Copy(conn, struct{ io.Reader }{strings.NewReader(job)}) })
 	}
-	queuedMiB := func() float64 {
-		_, page := loaded.Get("/metrics")
-		n, err := strconv.ParseFloat(regexp.MustCompile(`(?m)^scard_printer_queued_bytes\S* (\S+)`).FindStringSubmatch(page)[1], 64)
-		require.NoError(b, err)
-		return n / (1 << 20)
-	}
+	queuedMiB := func() float64 { return metric(b, loaded, "scard_printer_queued_bytes") / (1 << 20) }
 	require.Eventually(b, func() bool { return queuedMiB() > 60 }, patience, 100*time.Millisecond)
 
 	work := func(conn net.Conn) time.Duration {
