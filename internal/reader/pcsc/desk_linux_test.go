@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"scardgw/internal/fault"
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/sim/card"
 	"scardgw/internal/testutil/ccid"
@@ -102,6 +103,11 @@ func withOpenSC(t *testing.T, gateway program.Program) {
 	defer keys.Close()
 	program.Start(t, browser).Await(1, "Testing card detection")
 	require.Equal(t, service.UsedShared, till.State(t).Use, "OpenSC keeps a handle")
+
+	pcscd.Await(t, "9000", func() string { return c.send(verifyPIN) })
+	second := open(t, anyReader(NewSystem()))
+	assert.ErrorIs(t, errorOf(second.tryReset()), fault.ErrReaderBusy, "a second gateway")
+	assert.Equal(t, "9000", c.send(askPIN))
 
 	for _, end := range []func(){c.release, server.Kill} {
 		pcscd.Await(t, fastT1ATR, c.atr)

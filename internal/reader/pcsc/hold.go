@@ -20,8 +20,9 @@ type hold struct {
 	conn   service.Conn
 	reader string
 
-	share service.Share // of the handle; zero without one
-	stage stage
+	share  service.Share // of the handle; zero without one
+	stage  stage
+	events uint16 // the event counter right after the last reset
 
 	mayBeQueued atomic.Bool // the call in progress may wait for another program
 	isUnwanted  atomic.Bool // the reset in progress has been given up on
@@ -204,6 +205,7 @@ func (h *hold) describe(ctx context.Context, asked, active service.Protocols) (*
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", fault.ErrNoATR, err)
 	}
+	h.events = state.Events
 	// Whichever protocol a contactless reader names, its card takes whole APDUs.
 	contactless := looksContactless(atr.Raw) && asked == eitherProtocol
 	// After a swap since the reset the handle is stale, which checkCard sees.

@@ -72,12 +72,16 @@ func (h *hold) switchOff(ctx context.Context) error {
 	return h.disconnect(ctx, service.UnpowerCard)
 }
 
-// awaitRelisting is for when libccid says that to pcscd's own poll, which then
-// counts a removal, and finds the card again at the next one.
+// awaitRelisting is for when libccid says that to pcscd's own poll, which counts
+// a removal, and an insertion at its next turn. Between the two the slot may be
+// listed as full, but the insertion would reset the next session's card.
 func (h *hold) awaitRelisting(ctx context.Context) {
 	for range relistWait / busyPoll {
+		if wire.Sleep(ctx, busyPoll) != nil {
+			return
+		}
 		state, err := h.conn.State(ctx, h.reader)
-		if err != nil || state.HasCard || wire.Sleep(ctx, busyPoll) != nil {
+		if err != nil || (state.HasCard && (state.Events-h.events)%2 == 0) {
 			return
 		}
 	}

@@ -1,7 +1,9 @@
 package pcsc
 
 import (
+	"context"
 	"fmt"
+	"sync"
 	"testing"
 	"time"
 
@@ -83,6 +85,28 @@ func TestTransactionIsTakenAgainOnTheNextCard(t *testing.T) {
 		assert.ErrorIs(t, errorOf(d.try(verifyPIN)), fault.ErrNotSent)
 		d.reset()
 		assert.Equal(t, service.SharingViolation.Error(), b.send(count))
+	})
+}
+
+// overtaken lets another program connect just before the first transaction.
+type overtaken struct {
+	service.Conn
+	overtake func()
+}
+
+func (c overtaken) Begin(ctx context.Context) error {
+	c.overtake()
+	return c.Conn.Begin(ctx)
+}
+
+func TestBrowserThatConnectsWhileTheCardIsTaken(t *testing.T) {
+	atDesk(t, t1Card, func(t *testing.T, d *desk) {
+		b := sync.OnceValue(func() browser { return newBrowser(t, d.Daemon) })
+		h := d.reader.(*reader).hold
+		h.conn = overtaken{h.conn, func() { b() }}
+		d.reset()
+		assert.Equal(t, "9000", d.send(verifyPIN))
+		assert.Equal(t, service.SharingViolation.Error(), b().send(count))
 	})
 }
 
