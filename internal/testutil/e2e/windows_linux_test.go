@@ -171,6 +171,7 @@ func (w windows) testService(t *testing.T) {
 	requireReadmeReplies(t, defaultAddr)
 	require.Regexp(t, `ObjectName +REG_SZ +NT AUTHORITY\\LocalService`, registry())
 	require.Regexp(t, `Start +REG_DWORD +0x2`, registry(), "it starts with Windows")
+	require.Regexp(t, `PreshutdownTimeout +REG_DWORD +0x13880`, registry(), "a shutdown waits 80 s for it")
 
 	install("reader: towitoko:COM15", 0, "installed and running")
 	require.Regexp(t, "warn:eventlog:.*SIMULATED", w.prefix.Events(t))

@@ -3,6 +3,7 @@ package history
 // This file holds the rules on questions to the printer, and on their answers.
 
 import (
+	"cmp"
 	"regexp"
 	"slices"
 	"strings"
@@ -13,6 +14,8 @@ const (
 	// A question is dropped if it has not reached the printer after reachTime. It has
 	// timed out if it has no answer after answerTime.
 	reachTime, answerTime = 3 * sec, 4 * sec
+	// stallTime is how long a printer takes nothing before it counts as down.
+	stallTime = 5 * sec
 	// lateAnswerTime is how long a wire waits for an answer that has timed out.
 	lateAnswerTime = 30 * sec
 )
@@ -62,18 +65,30 @@ func (l *line) isStandIn(answer string) bool {
 	return false
 }
 
-// pairAnswers gives each answer to the first question that it fits. It returns
-// the questions in the order of their answers.
+// questionFor returns the first open question that an answer fits. One that may
+// have been dropped in silence gives way to a later one.
+func (k *checker) questionFor(c *conn, answer message) (found *line) {
+	for _, l := range k.linesOf[c] {
+		isOpen := l.hasAnswer() && l.reply.at == never && l.came <= answer.at
+		if !isOpen || (answer.text != l.genuineAnswer() && !l.isStandIn(answer.text)) {
+			continue
+		}
+		if l.hasStandIn() || answer.at < l.came+reachTime {
+			return l
+		}
+		found = cmp.Or(found, l)
+	}
+	return found
+}
+
+// pairAnswers returns the questions in the order of their answers.
 func (k *checker) pairAnswers(c *conn) (answered []*line) {
 	_, answers, rest := splitReplies(c.writes)
 	for _, a := range answers {
-		i := slices.IndexFunc(k.linesOf[c], func(l *line) bool {
-			return l.hasAnswer() && l.reply.at == never && l.came <= a.at && (a.text == l.genuineAnswer() || l.isStandIn(a.text))
-		})
-		switch {
-		case i >= 0:
-			k.linesOf[c][i].reply = a
-			answered = append(answered, k.linesOf[c][i])
+		switch l := k.questionFor(c, a); {
+		case l != nil:
+			l.reply = a
+			answered = append(answered, l)
 		case k.isUnforeseen(a):
 			k.seen["late answers to data on a wire, which went to the next client"]++
 		default:
@@ -149,7 +164,7 @@ func (k *checker) checkAnswer(l *line, lastFrame time.Duration) (over time.Durat
 		k.fail(ruleProgress, "%s had no answer after %s", l, limit-l.came)
 	case isGenuine:
 		k.seen["questions answered"]++
-	case pc != nil && pc.answered < min(l.came+answerTime-turnTime, pc.printout.dropped, l.reply.at) && max(pc.answered, lastFrame)+turnTime < k.over(c):
+	case k.wasAnsweredInTime(l) && max(pc.answered, lastFrame)+turnTime < k.over(c):
 		k.fail(ruleAsker, "the printer answered %s in time, but its asker got %+q", l, l.reply.text)
 	case l.reply.at != never:
 		k.checkStandIn(l)
@@ -161,6 +176,16 @@ func (k *checker) checkAnswer(l *line, lastFrame time.Duration) (over time.Durat
 		timeOut = max(timeOut, k.lastSending(l)+answerTime)
 	}
 	return min(l.reply.at, timeOut)
+}
+
+func (k *checker) wasAnsweredInTime(l *line) bool {
+	pc := l.piece
+	if pc == nil {
+		return false
+	}
+	// A setting is kept for the printer, though the gateway may have answered it.
+	wasGivenUp := l.kind == kindSetting && (pc.taken >= l.came+reachTime || k.wasPrinterFailing(l))
+	return !wasGivenUp && pc.answered < min(l.came+answerTime-turnTime, pc.printout.dropped, l.reply.at)
 }
 
 // lastSending is when a question went to the printer, at the latest.
@@ -175,14 +200,29 @@ func (k *checker) lastSending(l *line) (at time.Duration) {
 
 func (k *checker) checkStandIn(l *line) {
 	k.seen["questions answered in the printer's place"]++
+	const paperOut = 0x02 // the SDK takes a status without it for ready
+	if l.kind == kindEscH && l.reply.at < k.over(l.conn) && k.wasStuck(l.came-stallTime, l.reply.at) {
+		k.seen["ESC h answered for a printer that takes nothing"]++
+		if l.reply.text[0]&paperOut == 0 {
+			k.fail(ruleReplies, "%s got %+q, though the printer had long taken nothing", l, l.reply.text)
+		}
+	}
 	switch at := l.reply.at; {
 	case at >= k.over(l.conn), k.wasPrinterFailing(l):
 	case slices.ContainsFunc(k.printouts, func(p *printout) bool { return l.came <= p.hungUp && p.hungUp <= at && k.hasCarried(p, l) }):
-	case at < l.came+reachTime && !k.wireMayOwe(l):
+	case at < l.came+reachTime && !k.mayOweLateAnswer(l):
 		k.fail(ruleProgress, "%s got %+q from the gateway, while the printer was well", l, l.reply.text)
 	case at < l.came+answerTime && l.piece != nil && l.isQuestion():
 		k.fail(ruleReplies, "%s was answered by the gateway, and passed on too", l)
 	}
+}
+
+// wasStuck reports whether a link held bytes through a time, and delivered none.
+func (k *checker) wasStuck(from, to time.Duration) bool {
+	return slices.ContainsFunc(k.printouts, func(p *printout) bool {
+		delivered := p.acked.totalAt(from)
+		return p.taken.totalAt(from) > delivered && p.acked.totalAt(to) == delivered && min(p.broken, p.closed) > to
+	})
 }
 
 func (k *checker) hasCarried(p *printout, l *line) bool {
@@ -204,7 +244,7 @@ func (k *checker) checkAsking(l *line, isAnswered bool) {
 		return
 	}
 	mayHaveBeenSent := isAnswered || l.isNameless() && slices.ContainsFunc(k.paper, func(pc *piece) bool { return pc.kind == l.kind && pc.taken >= l.came })
-	if mayHaveBeenSent || k.wireMayOwe(l) || k.wasPrinterFailing(l) {
+	if mayHaveBeenSent || k.mayOweLateAnswer(l) || k.wasPrinterFailing(l) {
 		return
 	}
 	if idle := k.idleTime(l, min(l.came+reachTime, k.over(l.conn))); idle > 0 {
@@ -212,12 +252,14 @@ func (k *checker) checkAsking(l *line, isAnswered bool) {
 	}
 }
 
-// wireMayOwe reports whether an answer that had timed out may have been on its way
-// while a question waited.
-func (k *checker) wireMayOwe(q *line) bool {
-	return k.printer.isWire() && slices.ContainsFunc(k.paper, func(pc *piece) bool {
-		isLate := (item{kind: pc.kind}).hasAnswer() && pc.answered > pc.taken+reachTime-answerTime/2
-		return isLate && pc.taken <= q.due+reachTime && q.came <= min(pc.answered, pc.acked+answerTime+lateAnswerTime)+turnTime
+// mayOweLateAnswer reports whether, while a question waited, the printer owed an
+// answer that had timed out. A new connection owes none, but a wire stays open.
+func (k *checker) mayOweLateAnswer(q *line) bool {
+	return slices.ContainsFunc(k.paper, func(pc *piece) bool {
+		// It may have waited for some of its time before it was sent.
+		isLate := (item{kind: pc.kind}).hasAnswer() && pc.answered > pc.taken+answerTime-reachTime
+		owedUntil := min(pc.answered, pc.printout.ended, pc.acked+answerTime+lateAnswerTime)
+		return isLate && pc.taken <= q.due+reachTime && q.came <= owedUntil+turnTime
 	})
 }
 

@@ -170,12 +170,18 @@ func (k *checker) checkSession(b *line) {
 }
 
 // wasUnseen reports whether a card took the place of one that was off, faster than
-// a GemCore is polled. The manual states that limit.
+// a GemCore is polled. A reset switches it off too. The manual states that limit.
 func (k *checker) wasUnseen(card int) bool {
-	if k.hardware != twoSlots || card == 0 || k.wasOnWhenPulled[card-1] {
+	if k.hardware != twoSlots || card == 0 {
 		return false
 	}
 	empty := period{k.cards[card-1].to, k.cards[card].from}
+	isResetting := func(l *line) bool {
+		return l.kind == kindATR && l.isAcked() && empty.overlaps(l.reply.at-k.powerUp(), l.reply.at)
+	}
+	if k.wasOnWhenPulled[card-1] && !k.any(isResetting) {
+		return false
+	}
 	limit := pollTime
 	if k.neighbourBusyUntil(empty.to) >= empty.from {
 		limit += k.powerUp()

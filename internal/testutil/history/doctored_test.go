@@ -179,6 +179,11 @@ var doctorings = map[rule]map[string]func(h *sample){
 		"the rest of a batch runs": func(h *sample) { h.bobAgain.reset = 8050 * ms },
 	},
 	ruleReplies: {
+		"a stuck printer passes for ready": func(h *sample) {
+			h.printouts[2].acked, h.printouts[2].closed = nil, never
+			h.bobAgain.send(item{10, kindEscH, fixedTexts[kindEscH]}, 14*sec)
+			h.bobAgain.writes = append(h.bobAgain.writes, message{17 * sec, "\x01"})
+		},
 		"two change places":              func(h *sample) { slices.Reverse(h.bobAgain.writes) },
 		"one goes to another client":     func(h *sample) { h.bob.writes[0].text = h.alice.writes[0].text },
 		"CT_CLOSE gets one":              func(h *sample) { h.alice.writes = append(h.alice.writes, message{3 * sec, "\x15\x10"}) },

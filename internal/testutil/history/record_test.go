@@ -142,6 +142,15 @@ func (p progress) reached(total int) time.Duration {
 	return never
 }
 
+func (p progress) totalAt(at time.Duration) (total int) {
+	for _, s := range p {
+		if s.at <= at {
+			total = s.total
+		}
+	}
+	return total
+}
+
 // timeline is events in words.
 type timeline []message
 

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -87,4 +88,19 @@ func TestSocketsBehaveAsOnLinux(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestNaglesAlgorithmHoldsLaterWritesUntilTheDelayedACK(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		near, far := connect("127.0.0.1", path{delay: 5 * ms, ackDelay: 40 * ms}, 1024)
+		start := time.Now()
+		var arrivals []message
+		far.onData = func(b []byte) { arrivals = append(arrivals, message{time.Since(start), string(b)}) }
+		for _, text := range []string{"a", "b", "c"} {
+			_, err := io.WriteString(near, text)
+			require.NoError(t, err)
+		}
+		time.Sleep(sec)
+		near.update(func() { assert.Equal(t, []message{{5 * ms, "a"}, {55 * ms, "bc"}}, arrivals) })
+	})
 }

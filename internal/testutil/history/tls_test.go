@@ -107,6 +107,8 @@ func (t *tlsClient) noteRecords(b []byte) {
 		}
 		if first.plain > 0 {
 			t.noteArrival(first.plain)
+		} else if t.record.lastInput == 0 {
+			t.record.opened = t.world.now() // it counts from the end of the handshake
 		}
 		t.travelling = t.travelling[1:]
 	}
