@@ -57,10 +57,7 @@ func (x *execution) run(ctx context.Context) ([]byte, error) {
 		return nil, refusal(err)
 	}
 	defer x.slot.unlock()
-	if shared, ok := x.slot.reader.(sharedReader); ok {
-		shared.LimitWaits(x.deadline)
-		defer shared.LimitWaits(time.Time{})
-	}
+	defer x.slot.limitWaits(x.deadline)()
 
 	mayPrecedeReset := x.delay != noDelay && s.isResetUnchecked
 	// A session without a card stays, so that the first command to find one again

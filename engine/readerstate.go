@@ -116,6 +116,16 @@ func (st *readerState) wasHeldUpSince(t time.Time) bool {
 	return ok && shared.WasHeldUpSince(t)
 }
 
+// limitWaits ends waits for the device's other slot at a time, until lift is called.
+func (st *readerState) limitWaits(until time.Time) (lift func()) {
+	shared, ok := st.reader.(sharedReader)
+	if !ok {
+		return func() {}
+	}
+	shared.LimitWaits(until)
+	return func() { shared.LimitWaits(time.Time{}) }
+}
+
 // bound gives a call on the reader its time, and notes when it would be stuck.
 func (st *readerState) bound(ctx context.Context, limit time.Duration) (context.Context, func()) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
@@ -147,6 +157,8 @@ func (st *readerState) check(ctx context.Context, isVacant func() bool) {
 	if st.reader == nil {
 		return
 	}
+	// A command that found the lock taken for long would blame the reader.
+	defer st.limitWaits(time.Now())()
 	ctx = context.WithoutCancel(ctx)
 	if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {
 		return

@@ -20,7 +20,7 @@ import (
 // may each wait, and must leave time for the command's own work.
 const turnWait = sdk.Patience * 3 / 10
 
-// minTurnWait lets a command that is out of time still wait for a poll of the other slot.
+// minTurnWait lets a call that is out of time still wait for a poll of the other slot.
 const minTurnWait = 300 * time.Millisecond
 
 // device is an open reader with one or two slots, for one call at a time.

@@ -147,9 +147,10 @@ func TestNoCardStaysOnAfterTheLastSession(t *testing.T) {
 }
 
 func TestTheOtherSlotUsesUpTheBusyTimeout(t *testing.T) {
-	for _, think := range []time.Duration{700 * time.Millisecond, 1400 * time.Millisecond} {
+	for _, think := range []time.Duration{time.Second, 1400 * time.Millisecond, 5 * time.Second} {
 		forEach(t, twoSlots, func(t *testing.T, r *rig) {
 			lines := newBatch(t, besideSlowCommand(t, r, think, processor(t0ATR)))
+			time.Sleep(260 * time.Millisecond) // so that a poll is waiting too
 			lines.arrival.Unread = engine.DefaultBusyTimeout - 500*time.Millisecond
 			start := time.Now()
 			require.Equal(t, "1520", lines.run(scard.OpData, verifyPIN))
@@ -171,4 +172,23 @@ func TestACardThatGoesInDuringAFailedResetGetsNoLineFromBeforeIt(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestACardThatGoesInBetweenTheOtherSlotsCommandsIsFollowed(t *testing.T) {
+	forEach(t, func(k kind) bool { return k.name == "GemCore" }, func(t *testing.T, r *rig) {
+		r.Insert(0, card.New(card.Config{ATR: hextest.Bytes(t0ATR), Think: time.Second}))
+		r.Insert(1, processor(t0ATR))
+		neighbour, own := r.serve(1), r.serve(2)
+		time.Sleep(5 * time.Second)
+		neighbour.line("CT_ATR")
+		time.AfterFunc(100*time.Millisecond, func() { r.swap(1, processor(t0ATR)) }) // while it is being powered
+		neighbour.data(getSerial)
+		time.Sleep(time.Second)
+
+		var running sync.WaitGroup
+		defer running.Wait()
+		running.Go(func() { neighbour.data(getSerial) })
+		time.Sleep(700 * time.Millisecond)
+		require.Equal(t, ok, own.data(verifyPIN))
+	})
 }

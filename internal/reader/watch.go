@@ -111,6 +111,9 @@ func (w *watchedSlot) startWatch(ctx context.Context) bool {
 	w.sight = watched
 	if err := w.slot.Watch(ctx); err != nil {
 		w.sight = unwatchable
+		if errors.Is(err, engine.ErrNoCard) {
+			w.sight = empty
+		}
 		w.hasUnreportedChange = true
 		_ = w.slot.PowerOff(ctx) // the next call finds a failed device too
 	}
