@@ -4,6 +4,7 @@ package printer
 // questions that it was sent. A printer answers in order, but may skip a question.
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -12,25 +13,36 @@ import (
 
 // expect notes a question that is about to be written.
 func (c *connection) expect(q *question) {
-	if q.kind == stream.Trailer {
+	// A client that asks again has had the whole answer to its last question.
+	if c.isAnswering() && c.answer.shape == nil && q.followsAnAnswer {
+		c.endUnfinishedAnswer()
+	}
+	if q.ownWait != 0 {
+		c.endSwipes()
+	}
+	if q.ownWait == stream.EndsWait {
+		q.sentAt = time.Now()
 		q.finish()
 		return
-	}
-	// A client that asks again has had the whole answer to its last question.
-	if c.isAnswering() && c.answer.to.state == answering && !q.came.Before(c.answer.heard) {
-		c.endUnfinishedAnswer()
 	}
 	if q.state == queued {
 		q.state = sent
 	}
 	q.sentAt = time.Now()
 	q.offset = c.written
-	// The printer waits for one swipe at a time.
-	c.asked = slices.DeleteFunc(c.owed(), func(old *question) bool { return q.ownWait > 0 && old.ownWait > 0 && old.state == overdue })
-	if len(c.asked) >= 2*maxQuestions {
+	if len(c.owed()) >= 2*maxQuestions {
 		c.asked = slices.Delete(c.asked, 0, 1)
 	}
 	c.asked = append(c.asked, q)
+}
+
+// endSwipes is for a printer that is told to wait for another swipe, or for none.
+func (c *connection) endSwipes() {
+	for _, q := range c.asked {
+		if q.ownWait > 0 && (q.state == sent || q.state == overdue) {
+			q.finish()
+		}
+	}
 }
 
 // owed returns the questions that may still be answered, in time or late.
@@ -44,18 +56,22 @@ func (c *connection) owed() []*question {
 	return c.asked
 }
 
-// isAwaited reports whether an asker still waits for the printer.
-func (c *connection) isAwaited() bool {
-	return slices.ContainsFunc(c.asked, func(q *question) bool { return q.state == sent || q.state == answering })
+// wouldConfuse reports whether the printer owes an answer that must be dropped, for
+// which the answer to q could be taken.
+func (c *connection) wouldConfuse(q *question) bool {
+	return slices.ContainsFunc(c.owed(), func(old *question) bool { return old.state == replaced && mayStartAlike(old.shape, q.shape) })
 }
 
-// wouldConfuse reports whether the answer to q could be taken for a late one that
-// must not reach q's asker, or the other way round.
-func (c *connection) wouldConfuse(q *question) bool {
-	return slices.ContainsFunc(c.owed(), func(old *question) bool {
-		return old.ownWait == 0 && (old.state == replaced || old.sender != q.sender)
-	})
+func mayStartAlike(a, b stream.Shape) bool {
+	for c := range 256 {
+		if mayStart(a, byte(c)) && mayStart(b, byte(c)) {
+			return true
+		}
+	}
+	return false
 }
+
+func mayStart(shape stream.Shape, c byte) bool { return shape == nil || shape.Starts(c) }
 
 // giveUpQuestions ends every wait for an answer on this connection.
 func (c *connection) giveUpQuestions() {
@@ -71,9 +87,8 @@ func (c *connection) hear(b []byte) (clients []Client) {
 		return nil
 	}
 	c.lastActive = time.Now()
-	// A client that has an answer has finished its text.
-	if s := c.owner; s.isInText() && s.open.isCaughtUp() {
-		s.setProgress(stream.Done)
+	if c.isEnded {
+		c.printer.lastRetiredSign = c.lastActive
 	}
 	for len(b) > 0 {
 		s, n := c.passOn(b)
@@ -117,34 +132,42 @@ func (c *connection) passOn(b []byte) (s *Sender, n int) {
 	return q.sender, n
 }
 
-// questionThatFits passes over a wait for a swipe, during which the printer answers
-// other questions, and over those whose late answer needs no care.
-func (c *connection) questionThatFits(first byte) *question {
+// questionThatFits returns the oldest, but prefers one whose asker still waits. It
+// passes over a wait for a swipe, during which the printer answers other questions.
+func (c *connection) questionThatFits(first byte) (late *question) {
 	for _, q := range c.owed() {
-		if q.ownWait == 0 && q.state != overdue && (q.shape == nil || q.shape.Starts(first)) {
+		switch {
+		case q.ownWait > 0 || !mayStart(q.shape, first):
+		case q.state == sent:
 			return q
+		case q.state == overdue:
+			late = cmp.Or(late, q)
+		default:
+			return cmp.Or(late, q)
 		}
 	}
-	return nil
+	return late
 }
 
-// anyQuestion is for bytes that fit none of those. Failing the ones that were
-// passed over, this printer's answers are not of the form that was expected.
+// anyQuestion is for bytes that fit no question. They are a swipe, a reply to text,
+// or else an answer that is not of the expected form.
 func (c *connection) anyQuestion() *question {
-	for _, q := range c.asked {
-		if q.ownWait > 0 || q.state == overdue {
-			return q
-		}
+	if i := slices.IndexFunc(c.asked, func(q *question) bool { return q.ownWait > 0 }); i >= 0 {
+		return c.asked[i]
 	}
-	if len(c.asked) > 0 {
-		return c.asked[0]
+	if c.sentText || len(c.asked) == 0 {
+		return nil
 	}
-	return nil
+	if i := slices.IndexFunc(c.asked, func(q *question) bool { return q.state != overdue }); i >= 0 {
+		return c.asked[i]
+	}
+	return c.asked[0]
 }
 
 func (c *connection) passReply(b []byte) {
 	c.answer = answer{}
 	c.lastReply = time.Now()
+	c.owner.endAnsweredText()
 	if s := c.owner; s.client != nil && !c.isLate {
 		s.client.Reply(b)
 	}
@@ -163,17 +186,25 @@ func (c *connection) beginAnswer(q *question, first byte) {
 	if q.shape != nil && q.shape.Starts(first) {
 		c.answer.shape = q.shape
 	}
-	if q.sender != c.owner && c.sentText && c.answer.shape == nil {
+	if q.sender != c.owner && c.sentText && c.answer.shape == nil && q.ownWait == 0 {
 		q.deliver = nil // it may as well be the reply to that text
 	}
 	c.readUpTo = max(c.readUpTo, q.offset)
+	if c.readUpTo >= c.jobEnd || q.state != sent {
+		c.owner.endAnsweredText()
+	}
 	if q.state != sent {
 		return
 	}
 	q.state = answering
-	// The printer has skipped the questions before it.
+	// The printer has skipped the questions before it, unless these bytes are something else.
+	isSure := c.answer.shape != nil && !c.sentText
 	for s := q.sender; s.questions[0] != q && s.questions[0].ownWait == 0; {
-		s.questions[0].giveUp()
+		skipped := s.questions[0]
+		if !isSure && skipped.state == sent {
+			skipped.standIn = nil
+		}
+		skipped.giveUp()
 	}
 }
 

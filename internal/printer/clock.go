@@ -18,6 +18,8 @@ const (
 	// says that more is to come gets unfinishedAnswerGap.
 	answerGap           = 200 * time.Millisecond
 	unfinishedAnswerGap = time.Second
+	// formlessAnswerWithin is how long the next question waits for such an answer to begin.
+	formlessAnswerWithin = 500 * time.Millisecond
 )
 
 // How long a client may keep the printer.
@@ -28,8 +30,9 @@ const (
 	// maxHold is how long another client's job waits for a line end, for an answer,
 	// or for a label that has stopped halfway.
 	maxHold = 30 * time.Second
-	// maxTrickle is how long it waits for a job that comes slowly.
-	maxTrickle = 10 * time.Minute
+	// longHold is how long it waits for a job that comes slowly, and how long another
+	// host waits for a connection on which a reply may still come.
+	longHold = 10 * time.Minute
 )
 
 // How long a printer is given.
@@ -41,7 +44,8 @@ const (
 	// probation is how long a new connection must last, after a failed one, to get a
 	// job. A busy printer, or a proxy for one that is off, accepts and hangs up.
 	probation = 100 * time.Millisecond
-	// hangUpWithin is how long a printer has to close one connection before the next.
+	// hangUpWithin is how long a printer may be silent before it closes one connection
+	// for the next. It gets twice that once it is known to do so.
 	hangUpWithin = 500 * time.Millisecond
 	// minStall is how long it may take nothing, as without paper, if the retry time is shorter.
 	minStall = time.Minute
@@ -49,6 +53,8 @@ const (
 	// way: often while they move, and seldom while they do not.
 	minDeliveryCheck = time.Millisecond
 	maxDeliveryCheck = 100 * time.Millisecond
+	// paperCheck is how long a link's word on the paper is good for.
+	paperCheck = 200 * time.Millisecond
 )
 
 // spoolAfter is how long a job waits before it is worth writing to disk.

@@ -26,6 +26,7 @@ type connection struct {
 	written    int64
 	jobEnd     int64 // where the last print data ends in that
 	lastActive time.Time
+	isEnded    bool      // the printer has been told that nothing follows
 	retiredAt  time.Time // when its last turn ended, unless it is a wire
 	// lastJob has arrived, but may not have been read unless it ends before readUpTo.
 	lastJob   *entry
@@ -33,6 +34,9 @@ type connection struct {
 	readUpTo  int64
 	// expectsHangUp says that this printer closes a connection when it has no more to say.
 	expectsHangUp bool
+
+	isOutOfPaper bool
+	paperSeenAt  time.Time
 
 	owner *Sender // whose turn it is, or was last
 	// sentText says that the owner has sent data of no known language, which may be
@@ -57,7 +61,7 @@ type answer struct {
 
 func (p *Printer) newConnection(conn link.Conn) *connection {
 	c := &connection{printer: p, link: conn, Traits: conn.Traits(), lastActive: time.Now()}
-	c.expectsHangUp = !c.IsWire && !p.neverHangsUp
+	c.expectsHangUp = !c.IsWire && p.habit <= hangsUp
 	c.timer = p.newTimer(c.review)
 	p.goroutines.Go(c.read)
 	return c
@@ -105,7 +109,10 @@ func (c *connection) noteEnd(cause error) {
 	}
 	if errors.Is(cause, io.EOF) {
 		cause = errHungUp
-		p.neverHangsUp = false
+	}
+	if errors.Is(cause, errHungUp) && c.isEnded {
+		p.habit = hangsUp
+		p.lastRetiredSign = time.Now()
 	}
 	c.end(cause)
 	if p.turn == nil || p.turn.conn != c {
@@ -149,8 +156,8 @@ func (c *connection) review() {
 	if c.isAnswering() && a.hasPassed(gap, c.answer.heard) {
 		c.endUnfinishedAnswer()
 	}
-	if c.isOpen() && !c.retiredAt.IsZero() && a.hasPassed(longSilence, c.lastActive) {
-		c.printer.neverHangsUp = true
+	if c.isOpen() && !c.retiredAt.IsZero() && a.hasPassed(longSilence, later(c.lastActive, c.printer.lastRetiredSign)) {
+		c.printer.habit = max(c.printer.habit, keepsItOpen)
 		c.close()
 	}
 	c.timer.follow(&a)
@@ -167,4 +174,12 @@ func (c *connection) mayReplyTo(s *Sender, a *alarm) bool {
 // mayReplyUnasked reports whether a reply may come that holds nobody up.
 func (c *connection) mayReplyUnasked() bool {
 	return c.sentText || slices.ContainsFunc(c.owed(), func(q *question) bool { return q.state == overdue })
+}
+
+// idleLimit is how long a silent connection is kept for a client that stays.
+func (c *connection) idleLimit() time.Duration {
+	if c.mayReplyUnasked() {
+		return longHold
+	}
+	return maxHold
 }

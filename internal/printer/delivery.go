@@ -5,6 +5,8 @@ package printer
 import (
 	"errors"
 	"time"
+
+	"scardgw/internal/printer/link"
 )
 
 var (
@@ -15,6 +17,7 @@ var (
 // followDelivery settles the jobs that have arrived. It fails if the rest never will.
 func (t *turn) followDelivery() error {
 	c, in := t.conn, t.sender.intake
+	t.lookAtPaper()
 	if t.delivered < c.written || len(t.inFlight) > 0 {
 		n, err := c.link.Undelivered()
 		t.noteDelivered(c.written - int64(n))
@@ -37,12 +40,32 @@ func (t *turn) followDelivery() error {
 	return nil
 }
 
+// lookAtPaper asks a link that can tell, while the gateway may have to answer for the printer.
+func (t *turn) lookAtPaper() {
+	c := t.conn
+	sensor, ok := c.link.(link.PaperSensor)
+	if !ok || time.Since(c.paperSeenAt) < paperCheck {
+		return
+	}
+	if len(t.sender.questions) > 0 || c.isOutOfPaper || t.hasStalledFor(paperCheck, &t.alarm) {
+		var isOut bool
+		t.printer.unlocked(func() { isOut = sensor.IsOutOfPaper() })
+		c.isOutOfPaper = isOut
+		c.paperSeenAt = time.Now()
+	}
+}
+
 func (t *turn) noteDelivered(delivered int64) {
 	c := t.conn
 	if delivered > t.delivered {
 		t.lastProgress = time.Now()
 		t.isWaiting = false
 		c.lastActive = t.lastProgress
+		for _, q := range c.asked {
+			if q.offset >= t.delivered {
+				q.sentAt = t.lastProgress
+			}
+		}
 	}
 	t.delivered = delivered
 	if delivered < c.written {
@@ -80,7 +103,7 @@ func (t *turn) hasStalledFor(d time.Duration, a *alarm) bool {
 
 // isStuck reports whether the printer is as good as down.
 func (t *turn) isStuck() bool {
-	if t.phase == connecting {
+	if t.phase == connecting || t.phase == turnedAway {
 		return time.Since(t.began) >= reachWithin/2
 	}
 	return t.isWaiting && time.Since(t.lastProgress) >= longSilence

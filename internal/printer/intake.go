@@ -31,6 +31,7 @@ type Intake struct {
 	// Guarded by Printer.mu.
 	unsettled  int // entries
 	isStopping bool
+	earlierRun *Sender // of the restored jobs
 	state      State
 }
 

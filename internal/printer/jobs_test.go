@@ -93,14 +93,14 @@ func TestAnIdleConnectionStaysOnlyIfAReplyMayCome(t *testing.T) {
 	for sent, stays := range map[string]bool{label("a"): false, "^XA^FDa": true, "\x1da\xff": true} {
 		run(t, network, retry, func(t *testing.T, r *rig) {
 			r.user().send(sent)
-			time.Sleep(time.Hour)
+			time.Sleep(9 * time.Minute)
 			assert.Equal(t, stays, !r.conn().isClosed(), "%q", sent)
 		})
 	}
 }
 
 func TestLabelsDoNotWaitForAPrinterThatNeverHangsUp(t *testing.T) {
-	for traits, want := range map[link.Traits]time.Duration{network: hangUpWithin, wire: 0} {
+	for traits, want := range map[link.Traits]time.Duration{network: hangUpWithin + probation, wire: 0} {
 		run(t, traits, retry, func(t *testing.T, r *rig) {
 			r.prepare = keepsOpen
 			for range 10 {
@@ -128,6 +128,63 @@ func TestAPrinterThatRefusesASecondConnectionIsNotDown(t *testing.T) {
 		r.set(func() { r.down = nil })
 		r.conn().failed <- io.EOF
 		assert.Equal(t, []string{label("a"), label("b")}, r.printed())
+	})
+}
+
+func TestAPrinterThatHangsUpOnASecondConnectionLosesNoJob(t *testing.T) {
+	run(t, network, 0, func(t *testing.T, r *rig) {
+		r.prepare = keepsOpen
+		for _, text := range []string{"a", "b", "c"} {
+			r.user().send(label(text)).Close(NoWait)
+		}
+		for i := range 3 {
+			busy := r.conn()
+			r.set(func() { r.prepare = func(c *fakeConn) { c.failed <- io.EOF } })
+			time.Sleep(2 * time.Second)
+			r.set(func() { r.prepare = keepsOpen })
+			require.Equal(t, i+1, strings.Count(r.paper(), "^XZ"))
+			busy.failed <- io.EOF
+		}
+		assert.Equal(t, label("a")+label("b")+label("c"), r.paper())
+		assert.Zero(t, r.State().LostJobs)
+	})
+}
+
+func TestAConnectionStaysOpenWhileThePrinterWorksThroughOlderOnes(t *testing.T) {
+	run(t, network, retry, func(t *testing.T, r *rig) {
+		r.prepare = keepsOpen
+		for range 10 {
+			r.user().send(label("a")).Close(NoWait)
+		}
+		time.Sleep(time.Second)
+		require.Len(t, r.printed(), 10)
+		for _, c := range r.conns {
+			time.Sleep(2 * time.Second)
+			require.False(t, c.isClosed())
+			c.failed <- io.EOF
+		}
+	})
+}
+
+func TestAStopEndsEveryWaitForThePrinter(t *testing.T) {
+	for _, sent := range []string{"text", swipe} {
+		onBoth(t, func(t *testing.T, r *rig) {
+			r.prepare = keepsOpen
+			u := r.user().send(sent)
+			time.AfterFunc(time.Second, r.stop)
+			assertTook(t, time.Second, func() { u.Close(WaitForJobs) })
+		})
+	}
+}
+
+func TestAnAnswerToAnEarlierQuestionDoesNotEndText(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		till := r.user().send(getvar + "first ")
+		r.user().send(label("b"))
+		r.conn().say(`"x"`)
+		time.Sleep(time.Second)
+		till.send("half\n").Close(NoWait)
+		assert.Equal(t, getvar+"first half\n"+label("b"), r.paper())
 	})
 }
 

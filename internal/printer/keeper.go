@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"scardgw/internal/logging"
 	"scardgw/internal/printer/spool"
 	"scardgw/internal/stream"
 )
@@ -41,11 +42,13 @@ type keeper struct {
 // Restore queues a job that an earlier run left in the spool, or counts it as lost.
 // Jobs must be restored in order, and before any sender is made.
 func (in *Intake) Restore(found spool.Found) {
-	s := in.NewSender("an earlier run", nil)
 	in.printer.mu.Lock()
 	defer in.printer.mu.Unlock()
-	s.isClosed = true
-	job := s.enqueue(true)
+	if in.earlierRun == nil {
+		in.earlierRun = in.NewSender("an earlier run", nil)
+		in.earlierRun.isClosed = true
+	}
+	job := in.earlierRun.enqueue(true)
 	job.came = found.Came
 	job.copy.file = found.File
 	switch {
@@ -172,6 +175,8 @@ func (p *Printer) keep() {
 		switch {
 		case len(k.toRemove) > 0:
 			job := popFront(&k.toRemove)
+			// If the job was lost, a crash must not take both its file and the log's word of it.
+			p.unlocked(func() { logging.Flush(job.sender.intake.cfg.Logger) })
 			job.useDisk(job.copy.file.Remove)
 		case k.toSave[0].stage != waiting:
 			popFront(&k.toSave).setCopyState(noCopy)

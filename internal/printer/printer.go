@@ -16,6 +16,7 @@ package printer
 import (
 	"container/list"
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -29,19 +30,28 @@ type Printer struct {
 	wakeKeeper signal
 	goroutines sync.WaitGroup
 
-	mu        sync.Mutex
-	queue     list.List // of *entry
-	isWorking bool
-	turn      *turn
-	// conn is the latest connection. The one before it may still be read.
-	conn, previous *connection
-	outage         *outage // nil unless the queue waits for a printer that is down
-	lastTurnFailed bool
-	// neverHangsUp says that the printer did not close its last connection when
-	// told that nothing follows, so that is not worth waiting for.
-	neverHangsUp bool
-	keeper       keeper
+	mu              sync.Mutex
+	queue           list.List // of *entry
+	isWorking       bool
+	turn            *turn
+	conn            *connection   // the latest
+	older           []*connection // that the printer may still be reading
+	outage          *outage       // nil unless the queue waits for a printer that is down
+	lastTurnFailed  bool
+	habit           habit
+	lastRetiredSign time.Time // of life on a retired connection
+	keeper          keeper
 }
+
+// habit is what a printer has done with a connection on being told that nothing follows.
+type habit uint8
+
+const (
+	unknownHabit habit = iota
+	hangsUp            // which is worth waiting for
+	keepsItOpen        // so a client need not stay for a hang-up
+	takesAnother       // it also took the next one meanwhile, which therefore need not wait
+)
 
 // outage is a time in which the printer cannot be reached.
 type outage struct {
@@ -57,7 +67,9 @@ func New(l link.Link) *Printer {
 // Close releases the link. Every intake must be closed.
 func (p *Printer) Close() {
 	p.mu.Lock()
-	p.previous.close()
+	for _, c := range p.older {
+		c.close()
+	}
 	p.conn.close()
 	p.mu.Unlock()
 	p.wake.raise()
@@ -126,9 +138,24 @@ func (p *Printer) pauseBeforeRetry() {
 	}
 }
 
+// keepOlder leaves a connection open beside the next, since a printer that replies
+// to a closed one is reset, and forgets what it has not read.
+func (p *Printer) keepOlder(c *connection) {
+	const maxOlder = 32
+	p.older = slices.DeleteFunc(append(p.older, c), func(c *connection) bool { return !c.isOpen() })
+	if len(p.older) > maxOlder {
+		popFront(&p.older).close()
+	}
+}
+
 // condition is what the gateway says when it answers in the printer's place.
 func (p *Printer) condition() Condition {
-	if p.outage != nil || (p.turn != nil && p.turn.isStuck()) {
+	switch {
+	case p.outage != nil:
+		return Down
+	case p.turn != nil && p.turn.isStuck():
+		return Down
+	case p.conn.isOpen() && p.conn.isOutOfPaper:
 		return Down
 	}
 	return Busy

@@ -26,7 +26,7 @@ const (
 // called in the order of the client's questions. They must not block, or call the sender.
 type Question struct {
 	// Token is the question. A stream.Answered is not for the printer, a
-	// stream.Request is also a job, and a stream.Trailer has no answer.
+	// stream.Request is also a job, and a stream.Trailer only ends the last one.
 	Token stream.Token
 	// Deliver takes each part of the printer's answer.
 	Deliver func(part []byte)
@@ -57,14 +57,16 @@ type question struct {
 	standIn func(Condition)
 	// mayBeData says that it came inside a job, of which it may be a part by chance.
 	mayBeData bool
+	// followsAnAnswer says that it came after the answer to the one before had begun.
+	followsAnAnswer bool
 
 	state     questionState
 	condition Condition // at the refusal
 	entry     *entry
 	piece     *piece // nil once the worker has taken it
 	came      time.Time
-	sentAt    time.Time
-	offset    int64 // in the connection's bytes
+	sentAt    time.Time // or when it last moved on its way to the printer
+	offset    int64     // in the connection's bytes
 }
 
 // Ask queues a question behind the sender's data. It reports false, and does
@@ -74,8 +76,13 @@ func (s *Sender) Ask(ask Question, limit time.Duration) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	token := ask.Token
+	if token.Kind == stream.Trailer {
+		s.addTrailer(token)
+		return true
+	}
 	mayBeData := token.MayBeData && token.Progress != stream.Done && s.open != nil
 	if len(s.questions) >= maxQuestions && mayBeData {
+		s.lastAsked = nil
 		s.write(token.Bytes, token.Progress)
 		return true
 	}
@@ -90,11 +97,13 @@ func (s *Sender) Ask(ask Question, limit time.Duration) bool {
 		sender: s, kind: token.Kind, shape: token.Shape, ownWait: token.Wait,
 		deliver: ask.Deliver, standIn: ask.StandIn, mayBeData: mayBeData, came: time.Now(),
 	}
-	isJob := token.Kind == stream.Request && len(token.Bytes) > 0
+	isJob := token.Kind == stream.Request
 	if isJob {
 		s.keepQuestionsAsData()
 	}
+	q.followsAnAnswer = s.lastAsked != nil && s.lastAsked.state == answering
 	s.questions = append(s.questions, q)
+	s.lastAsked = q
 	switch {
 	case token.Kind == stream.Answered:
 		q.refuse()
@@ -124,6 +133,61 @@ func (q *question) join(job *entry, b []byte) {
 	q.entry.addPiece(q.piece)
 }
 
+// addTrailer has a line end share the fate of the question or request that it ends.
+func (s *Sender) addTrailer(token stream.Token) {
+	p, q := s.printer, s.lastAsked
+	trailer := &piece{bytes: slices.Clone(token.Bytes), came: time.Now(), question: &question{sender: s, state: finished}}
+	switch {
+	case q == nil:
+		s.write(token.Bytes, token.Progress)
+	case q.piece != nil && q.kind != stream.Request:
+		s.addMemory(-cap(q.piece.bytes))
+		q.piece.bytes = slices.Clip(append(q.piece.bytes, token.Bytes...))
+		s.addMemory(cap(q.piece.bytes))
+	case q.sentAt.IsZero() && (q.kind != stream.Request || q.entry == nil):
+		return // it was dropped
+	case q.entry.place != nil:
+		q.entry.addPiece(trailer)
+	case s.hasTheLink():
+		e := s.enqueue(false)
+		e.addPiece(trailer)
+		p.queue.MoveToFront(e.place) // the printer may answer only when it has this
+	}
+	p.startWork()
+}
+
+// hasTheLink reports whether the sender's next bytes could follow straight on from its last.
+func (s *Sender) hasTheLink() bool {
+	c, t := s.conn, s.printer.turn
+	if !c.isOpen() || c.owner != s {
+		return false
+	}
+	return c.IsWire || (t != nil && t.conn == c && t.phase == serving)
+}
+
+// wouldRunTogether reports whether the answer to q could be taken for the rest of
+// one of no known form. A printer that is slow over that one may be ignoring it, so q
+// then goes ahead, unless it would pass an answer of the gateway's.
+func (q *question) wouldRunTogether(a *alarm) bool {
+	isBehindFormless := false
+	for _, before := range q.sender.questions[:max(0, slices.Index(q.sender.questions, q))] {
+		switch {
+		case before.kind == stream.Answered:
+			if isBehindFormless {
+				return true
+			}
+		case before.shape != nil:
+		case before.state == answering:
+			return !q.followsAnAnswer
+		case before.ownWait == 0 && !a.hasPassed(formlessAnswerWithin, before.sentAt):
+			return true
+		default:
+			isBehindFormless = true
+		}
+	}
+	return false
+}
+
 // keepQuestionsAsData is for a sender that goes on with its job without waiting for
 // an answer. Bytes in an image of an unknown format can look like a question, and
 // to drop them would spoil the image.
@@ -136,6 +200,9 @@ func (s *Sender) keepQuestionsAsData() {
 		if q.piece != nil {
 			q.piece.question = nil
 			s.intake.addQueuedBytes(len(q.piece.bytes))
+		}
+		if q == s.lastAsked {
+			s.lastAsked = nil
 		}
 		q.finish()
 	}
@@ -158,7 +225,7 @@ func (q *question) isSurelyAQuestion(a *alarm) bool {
 // goes on, and that answer is then dropped.
 func (q *question) withdraw() {
 	q.refuse()
-	if q.piece != nil && (q.kind != stream.Request || !q.entry.isJob) {
+	if q.piece != nil && q.kind != stream.Request {
 		q.dropPiece()
 	}
 }
@@ -177,9 +244,12 @@ func (q *question) dropPiece() {
 
 // standInForQuestions spares the askers of a printer that is down their wait.
 func (e *entry) standInForQuestions() {
+	if !e.isJob && len(e.pieces) > 0 && e.pieces[0].question.state == finished {
+		e.settle() // a trailer, whose question went with the last connection
+	}
 	for _, p := range slices.Clone(e.pieces) {
 		q := p.question
-		if q != nil && (q.standIn != nil || q.kind == stream.Trailer) && q.isSurelyAQuestion(new(alarm)) {
+		if q != nil && q.standIn != nil && q.isSurelyAQuestion(new(alarm)) {
 			q.withdraw()
 		}
 	}
@@ -233,8 +303,10 @@ func (q *question) timeAllowed() time.Duration {
 // giveUp ends the asker's wait.
 func (q *question) giveUp() {
 	q.withdraw()
-	if q.state == refused && q.standIn != nil && q.sender.client != nil {
-		q.standIn(q.condition)
+	if q.state == refused && q.standIn != nil {
+		if q.sender.client != nil {
+			q.standIn(q.condition)
+		}
 		q.state = replaced
 	} else {
 		q.state = overdue

@@ -87,7 +87,7 @@ func TestAReplyIsDroppedOnlyIfTheQueueHeldItsCauseBack(t *testing.T) {
 		r.switchOn()
 		r.conn().say("stale")
 		u.send("STATUS?")
-		time.Sleep(time.Hour)
+		time.Sleep(9 * time.Minute)
 		r.conn().say("slow")
 		assert.Equal(t, "slow", u.heard())
 	})
@@ -113,6 +113,15 @@ func TestASwipeGoesToItsAsker(t *testing.T) {
 			r.conn().say(tracks)
 			assert.Equal(t, `"x"`, other.heard())
 		})
+	})
+	t.Run("unless it has given up", func(t *testing.T) {
+		for _, giveUp := range []func(*user){(*user).EndInput, func(u *user) { u.send("! U1 MCR-CAN\r\n") }} {
+			onBoth(t, func(t *testing.T, r *rig) {
+				giveUp(r.user().send(swipe))
+				r.user().send(status)
+				assert.True(t, strings.HasSuffix(r.paper(), status))
+			})
+		}
 	})
 	t.Run("though a job does not wait for ever", func(t *testing.T) {
 		run(t, wire, retry, func(t *testing.T, r *rig) {
@@ -169,6 +178,58 @@ func TestAClientMayAskAgainAtOnceAfterAnAnswerOfNoForm(t *testing.T) {
 		r.conn().say(`"x"`)
 		assert.Equal(t, `model"x""GW"`, u.heard())
 	})
+}
+
+func TestAnAnswerOfNoFormIsKeptApartFromTheNext(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		u := r.user().send("~HI" + hostStatus + getName)
+		r.conn().say("model")
+		require.Equal(t, "~HI", r.paper())
+		time.Sleep(answerGap)
+		r.conn().say(hostAnswer)
+		assert.Equal(t, "model"+hostAnswer+`"GW"`, u.heard())
+	})
+}
+
+func TestAnIgnoredQuestionSilencesNoOther(t *testing.T) {
+	for _, ignored := range []string{"~HI", getvar} {
+		run(t, wire, retry, func(t *testing.T, r *rig) {
+			r.user().send(ignored)
+			time.Sleep(6 * time.Second)
+			other := r.user().send(status)
+			r.conn().say("\x04")
+			assert.Equal(t, "\x04", other.heard())
+		})
+	}
+}
+
+func TestALineEndSharesTheFateOfItsQuestion(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		u := r.user().send(strings.TrimSuffix(getvar, "\n"))
+		r.user().send(label("b"))
+		u.send("\n")
+		require.Equal(t, getvar, r.paper())
+		r.conn().say(`"x"`)
+
+		holder := r.user().send("^XA^FD")
+		u.send("^ee\r")
+		time.Sleep(reachWithin)
+		u.send("\n")
+		holder.send("^XZ")
+		assert.Equal(t, getvar+label("b")+"^XA^FD^XZ", r.paper())
+	})
+}
+
+func TestALinkThatSensesNoPaperIsAsGoodAsDown(t *testing.T) {
+	for _, traits := range []link.Traits{wire, oneWay} {
+		run(t, traits, retry, func(t *testing.T, r *rig) {
+			r.prepare = func(c *fakeConn) { c.hasNoPaper, c.holds = true, true }
+			r.user().send(label("a"))
+			other := r.user().send(status)
+			time.Sleep(reachWithin)
+			assert.Equal(t, "down", other.heard())
+		})
+	}
 }
 
 func TestAQuestionBehindData(t *testing.T) {

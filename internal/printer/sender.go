@@ -48,6 +48,7 @@ type Sender struct {
 	conn         *connection // of its last turn
 
 	questions     []*question // without an answer, oldest first
+	lastAsked     *question   // nil if that has become data
 	lastAnswer    time.Time   // of the printer
 	questionTimer timer
 }
@@ -120,6 +121,13 @@ func (s *Sender) setProgress(progress stream.Progress) {
 }
 
 func (s *Sender) isInText() bool { return s.open != nil && s.open.progress == stream.Text }
+
+// endAnsweredText is for a client that has had a reply to all that it sent.
+func (s *Sender) endAnsweredText() {
+	if s.isInText() && s.open.isCaughtUp() {
+		s.setProgress(stream.Done)
+	}
+}
 
 func (s *Sender) endSilentText() {
 	if s.isInText() && !s.isPaused && time.Since(s.lastData) >= longSilence {
@@ -202,15 +210,23 @@ const (
 	WaitForJobs
 )
 
-// Close ends the sender's input, and waits. After it, the client hears nothing more.
-func (s *Sender) Close(wait Wait) {
-	p := s.printer
-	p.mu.Lock()
-	defer p.mu.Unlock()
+// EndInput ends the job that is coming, and lets the printer know that nothing follows.
+func (s *Sender) EndInput() {
+	s.printer.mu.Lock()
+	defer s.printer.mu.Unlock()
 	s.isClosed = true
 	s.setProgress(stream.Done)
 	s.textTimer.Stop()
-	p.wake.raise()
+	s.printer.wake.raise()
+}
+
+// Close ends the sender's input, and waits. After it, the client hears nothing more.
+func (s *Sender) Close(wait Wait) {
+	s.EndInput()
+	defer context.AfterFunc(s.intake.ctx, s.wake.raise)()
+	p := s.printer
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	closed := time.Now()
 	for a := new(alarm); s.mustWait(wait, closed, a); {
 		p.await(s.wake, a.take())
@@ -224,12 +240,12 @@ func (s *Sender) mustWait(wait Wait, closed time.Time, a *alarm) bool {
 	switch {
 	case wait == NoWait:
 		return false
-	case len(s.questions) > 0:
-		return true
 	case s.unsettled > 0 && wait == WaitForJobs:
 		return true
 	case s.intake.ctx.Err() != nil:
 		return false
+	case len(s.questions) > 0:
+		return true
 	case s.unsettled > 0 && s.printer.outage != nil:
 		return false
 	case t != nil && t.sender == s:

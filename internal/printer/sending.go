@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"time"
 
-	"scardgw/internal/printer/link"
 	"scardgw/internal/stream"
 )
 
@@ -70,7 +69,7 @@ func (t *turn) awaitWork() (isOver bool) {
 	case t.delivered < c.written:
 	case c.IsWire:
 		return true // it stays open, and replies go to this sender until the next turn
-	case !c.mayReplyUnasked() && t.alarm.hasPassed(maxHold, c.lastActive):
+	case t.alarm.hasPassed(c.idleLimit(), c.lastActive):
 		return true // another host may want the printer
 	}
 	t.await()
@@ -84,10 +83,10 @@ func (t *turn) awaitRestOf(job *entry) {
 	switch {
 	case t.printer.firstJobBut(job) == nil:
 		t.await()
-	case t.starved >= maxTrickle && job.progress == stream.Text:
+	case t.starved >= longHold && job.progress == stream.Text:
 		s.setProgress(stream.Done)
-	case t.starved >= maxTrickle:
-		job.lose(fmt.Errorf("the job came too slowly for %s while another client waited", maxTrickle))
+	case t.starved >= longHold:
+		job.lose(fmt.Errorf("the job came too slowly for %s while another client waited", longHold))
 	case t.alarm.hasPassed(maxHold, later(s.lastData, t.lastProgress)):
 		job.lose(fmt.Errorf("the job stopped halfway for %s while another client waited", maxHold))
 	default:
@@ -98,17 +97,19 @@ func (t *turn) awaitRestOf(job *entry) {
 
 func (t *turn) sendQuestion(e *entry) (isOver bool, err error) {
 	c, q := t.conn, e.pieces[0].question
-	isPartOfAJob := q.kind == stream.Request
 	switch {
-	case c.IsOneWay && !t.isStuck() && q.isSurelyAQuestion(&t.alarm):
+	case c.IsOneWay && q.isSurelyAQuestion(&t.alarm):
 		t.answerOneWay(q)
 		return false, nil
 	case c.IsOneWay:
 		t.await()
 		return false, nil
-	case isPartOfAJob || q.kind == stream.Trailer:
+	case q.kind == stream.Request: // a job, which waits for no answer
 	case c.wouldConfuse(q):
 		return t.awaitLateAnswer(q), nil
+	case q.wouldRunTogether(&t.alarm):
+		t.await()
+		return false, nil
 	case t.isStuck(), q.standIn != nil && t.delivered < c.jobEnd:
 		t.await() // behind data that is stuck, it could not be called back
 		return false, nil
@@ -125,18 +126,10 @@ func (t *turn) sendQuestion(e *entry) (isOver bool, err error) {
 
 // answerOneWay has the gateway answer, now that the jobs before the question are sent.
 func (t *turn) answerOneWay(q *question) {
-	condition := Ready
-	if sensor, ok := t.conn.link.(link.PaperSensor); ok {
-		t.printer.unlocked(func() {
-			if sensor.IsOutOfPaper() {
-				condition = Down
-			}
-		})
-	}
 	t.printer.outage = nil
-	if q.state == queued {
-		q.state = refused
-		q.condition = condition
+	q.refuse()
+	if q.condition == Busy {
+		q.condition = Ready
 	}
 	q.dropPiece()
 	t.sender.reviewQuestions()
@@ -146,7 +139,7 @@ func (t *turn) answerOneWay(q *question) {
 func (t *turn) awaitLateAnswer(q *question) (isOver bool) {
 	c := t.conn
 	switch {
-	case !c.IsWire && t.entry == nil && !c.isAwaited():
+	case !c.IsWire && t.entry == nil && !t.isHeld():
 		return true // a new connection owes nothing
 	case t.printer.firstJobBut(t.entry) != nil && q.isSurelyAQuestion(&t.alarm):
 		q.withdraw()

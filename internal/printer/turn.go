@@ -2,6 +2,7 @@ package printer
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"scardgw/internal/printer/link"
@@ -14,6 +15,7 @@ const (
 	clearing   phase = iota // the printer is closing the connection of the turn before
 	connecting              // the link is being opened
 	watching                // a new connection is on probation
+	turnedAway              // a new one was not taken, since the one before is still open
 	serving                 // the sender's jobs and questions go out as they come
 	finishing               // nothing more goes out; the rest arrives, and answers come
 	over
@@ -71,6 +73,8 @@ func (t *turn) runPhase() phase {
 		return t.connect()
 	case watching:
 		return t.watch()
+	case turnedAway:
+		return t.waitAgain()
 	case serving:
 		return t.serve()
 	default:
@@ -94,13 +98,26 @@ func (t *turn) clear() phase {
 		t.use(last)
 		return serving
 	}
-	for last.isOpen() && !p.neverHangsUp {
-		if t.alarm.hasPassed(hangUpWithin, last.retiredAt) {
-			p.neverHangsUp = true
+	patience := hangUpWithin
+	if p.habit == hangsUp {
+		patience *= 2
+	}
+	for last.isOpen() && p.habit != takesAnother {
+		if t.alarm.hasPassed(patience, last.lastActive) || t.alarm.hasPassed(maxHold, t.began) {
 			break
 		}
 		t.await()
 	}
+	return connecting
+}
+
+// waitAgain is for a printer that turns a second connection away while it finishes the first.
+func (t *turn) waitAgain() phase {
+	p := t.printer
+	for p.conn.isOpen() && !t.alarm.hasPassed(longSilence, t.began) {
+		t.await()
+	}
+	p.conn.close()
 	return connecting
 }
 
@@ -113,23 +130,22 @@ func (t *turn) connect() phase {
 	var err error
 	p.unlocked(func() { conn, err = p.link.Open(t.sender.intake.ctx) })
 	if err != nil && p.conn.isOpen() {
-		// It may be refusing a second connection while it finishes the first.
-		for p.conn.isOpen() && !t.alarm.hasPassed(reachWithin/2, t.began) {
-			t.await()
-		}
-		p.conn.close()
-		return connecting
+		return turnedAway
 	}
 	if err != nil {
 		return t.fail(err)
 	}
-	p.previous.close()
-	p.previous = p.conn
-	p.conn = p.newConnection(conn)
-	t.use(p.conn)
-	if p.lastTurnFailed && !p.conn.IsWire {
+	t.use(p.newConnection(conn))
+	isUnsure := p.lastTurnFailed || (p.conn.isOpen() && p.habit != takesAnother)
+	if isUnsure && !t.conn.IsWire {
 		return watching
 	}
+	return t.beginServing()
+}
+
+func (t *turn) beginServing() phase {
+	t.printer.keepOlder(t.printer.conn)
+	t.printer.conn = t.conn
 	return serving
 }
 
@@ -148,10 +164,20 @@ func (t *turn) use(c *connection) {
 }
 
 func (t *turn) watch() phase {
+	p := t.printer
 	for t.conn.isOpen() && !t.alarm.hasPassed(probation, t.began) {
 		t.await()
 	}
-	return serving
+	switch {
+	case !p.conn.isOpen():
+	case !t.conn.isOpen():
+		t.conn.close()
+		t.conn = nil
+		return turnedAway
+	case p.habit != hangsUp:
+		p.habit = takesAnother
+	}
+	return t.beginServing()
 }
 
 func (t *turn) serve() phase {
@@ -175,6 +201,7 @@ func (t *turn) finish() phase {
 		return over // closing the connection cancels a job that was lost halfway
 	}
 	if !c.IsWire && c.isOpen() {
+		c.isEnded = true
 		if err := c.link.End(); err != nil {
 			return t.fail(err)
 		}
@@ -193,8 +220,23 @@ func (t *turn) finish() phase {
 // isHeld reports whether the printer may be about to say something to this sender.
 func (t *turn) isHeld() bool {
 	c := t.conn
-	isTalking := c.IsWire && c.isOpen() && !t.alarm.hasPassed(answerGap, c.lastReply)
-	return (c.isAwaited() || isTalking) && !t.hasKeptAJobWaiting(maxHold)
+	if !c.isOpen() || t.hasKeptAJobWaiting(maxHold) {
+		return false
+	}
+	isTalking := c.IsWire && !t.alarm.hasPassed(answerGap, c.lastReply)
+	return isTalking || slices.ContainsFunc(c.asked, t.isHeldBy)
+}
+
+func (t *turn) isHeldBy(q *question) bool {
+	switch {
+	case q.state == sent && q.ownWait > 0:
+		// A client that has closed has most likely stopped waiting for its swipe.
+		return !t.sender.isClosed || t.printer.queue.Len() == 0
+	case q.state == overdue && q.ownWait == 0:
+		// On a wire the printer gets its time, though the question was slow to arrive.
+		return t.conn.IsWire && q.sender == t.sender && !t.alarm.hasPassed(answerWithin, q.sentAt)
+	}
+	return q.state == sent || q.state == answering
 }
 
 func (t *turn) hasKeptAJobWaiting(limit time.Duration) bool {

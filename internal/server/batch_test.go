@@ -87,6 +87,18 @@ func TestABatchThatIsStillComingIsPartOfItsFailure(t *testing.T) {
 	}
 }
 
+func TestNoSilenceEndsABatchInTheMiddleOfALine(t *testing.T) {
+	onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
+		client := listener.dial(t, alice).send(atrLine).expect(atrReply)
+		r.swap()
+		time.Sleep(time.Second)
+		client.send(verifyLine + verifyLine[:4])
+		time.Sleep(2 * time.Second)
+		client.send(verifyLine[4:] + updateLine).expect(strings.Repeat(endedReply, 3))
+		assert.Empty(t, r.apdus.all())
+	})
+}
+
 func TestAResetDoesNotCarryASlowBatchOverToAnotherCard(t *testing.T) {
 	onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
 		client := listener.dial(t, alice).send(serialLine).expect(serialReply)

@@ -21,6 +21,9 @@ const (
 	// probeEvery is how often a client that is not being read is checked for a reset,
 	// of which only a read or a write can learn.
 	probeEvery = 50 * time.Millisecond
+	// maxSeparateJobs is how many jobs of a batch are each queued and counted by
+	// themselves. In a flood, the labels of one read are one job.
+	maxSeparateJobs = 4096
 )
 
 // The NAKs for lines that are never parsed.
@@ -117,13 +120,15 @@ func (c *client) receive(n int, took time.Duration, scan func()) {
 	if n == 0 {
 		return
 	}
-	c.input.noteBytes(c.card.Arrival())
+	if isNewBatch := c.input.noteBytes(c.card.Arrival()); isNewBatch {
+		c.scanner.SeparateJobs(maxSeparateJobs)
+	}
 	scan()
 	c.awaitPrinter(c.printing.hasRoom)
 	if c.replies.areFull() {
 		c.flush()
 	}
-	c.input.beginSilence()
+	c.input.beginSilence(c.scanner.IsInLine())
 }
 
 // awaitPrinter pauses reading until try succeeds, and reports whether it has. Each

@@ -40,12 +40,13 @@ type input struct {
 	// The reading goroutine owns these.
 	stamp       stamp // of the bytes being scanned
 	lastByte    time.Time
+	silentSince time.Time // when reading went on after that
 	behindSince time.Time // zero unless there may be a backlog
 	waited      time.Duration
 
-	mu          sync.Mutex
-	batch       uint64
-	silentSince time.Time // zero while the input is not being read
+	mu       sync.Mutex
+	batch    uint64
+	gapBegan time.Time // zero unless a silence may be ending the batch
 }
 
 // noteWait follows each read, with the time that it took.
@@ -57,23 +58,30 @@ func (in *input) noteWait(took time.Duration) {
 }
 
 // noteBytes stamps the bytes of a read. The caller calls beginSilence once it has sorted them.
-func (in *input) noteBytes(arrival engine.Arrival) {
+func (in *input) noteBytes(arrival engine.Arrival) (isNewBatch bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.lastByte = time.Now()
-	if in.batch == 0 || in.lastByte.Sub(in.silentSince) >= batchGap {
+	isNewBatch = in.batch == 0 || in.restOfGap() <= 0
+	if isNewBatch {
 		in.batch++
 	}
-	in.silentSince = time.Time{}
+	in.gapBegan = time.Time{}
 	if in.behindSince.IsZero() {
 		in.stamp = stamp{in.batch, arrival}
 	}
+	return isNewBatch
 }
 
-func (in *input) beginSilence() {
+// beginSilence notes that reading goes on. In the middle of a line no silence ends
+// a batch, since its rest is known to be on the way.
+func (in *input) beginSilence(isInLine bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.silentSince = time.Now()
+	if !isInLine {
+		in.gapBegan = in.silentSince
+	}
 }
 
 // notePause notes that reading stopped at a time, until now. A pause for the
@@ -105,8 +113,10 @@ func (in *input) sinceLastByte() time.Duration { return time.Since(in.lastByte) 
 // the latest batch, whether that has ended or not.
 func (in *input) awaitEndOfBatch(ctx context.Context, deadline time.Time) uint64 {
 	for {
-		number, rest := in.restOfGap()
-		rest = min(rest, time.Until(deadline))
+		in.mu.Lock()
+		number := in.batch
+		rest := min(in.restOfGap(), time.Until(deadline))
+		in.mu.Unlock()
 		if rest <= 0 {
 			return number
 		}
@@ -120,12 +130,10 @@ func (in *input) awaitEndOfBatch(ctx context.Context, deadline time.Time) uint64
 	}
 }
 
-// restOfGap returns the latest batch's number, and how much more silence would end it.
-func (in *input) restOfGap() (uint64, time.Duration) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	if in.silentSince.IsZero() {
-		return in.batch, batchGap
+// restOfGap is how much more silence would end the batch, at least. The caller holds mu.
+func (in *input) restOfGap() time.Duration {
+	if in.gapBegan.IsZero() {
+		return batchGap
 	}
-	return in.batch, batchGap - time.Since(in.silentSince)
+	return batchGap - time.Since(in.gapBegan)
 }

@@ -21,6 +21,7 @@ const maxBlanks = 4 << 10
 
 var (
 	errDamaged = errors.New("the job came with a parity, framing or overrun error")
+	errReset   = errors.New("its client reset the connection in the middle of it")
 	errCutOff  = errors.New("the job came on a connection that was being reset")
 )
 
@@ -164,6 +165,18 @@ func (p *printing) cutShort(cause error) {
 	if p.sender != nil && p.progress == stream.Open {
 		p.sender.Fail(cause)
 	}
+}
+
+// endInput frees the printer for others, however long the client's card lines take.
+func (p *printing) endInput() {
+	if p.sender == nil {
+		return
+	}
+	if p.progress == stream.Open && p.client.hasLeft() {
+		p.sender.Fail(errReset)
+	}
+	p.sender.EndInput()
+	p.place.leave()
 }
 
 // leavePrinter ends the client's jobs, and waits for what the printer has to say.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"slices"
 	"time"
 
 	"scardgw/internal/printer"
@@ -98,18 +99,20 @@ func (p *printing) statusInPrintersPlace(condition printer.Condition) byte {
 // ask queues a question. Reading pauses while the client has too many.
 func (p *printing) ask(q printer.Question) {
 	token := q.Token
-	isJob := token.Kind == stream.Request && len(token.Bytes) > 0
-	if token.Kind != stream.Answered {
-		if p.last == aCardLine && !isJob {
-			p.blanks = nil
-		}
+	isJob := token.Kind == stream.Request
+	switch {
+	case isJob:
 		p.forwardBlanks()
-		p.progress = token.Progress
+		p.beforeJobBytes()
+	case token.Kind != stream.Answered:
+		if p.last == nothingYet {
+			q.Token.Bytes = slices.Concat(p.blanks, token.Bytes) // they only clear the printer's line
+		}
+		p.blanks = nil
+		p.last = printerBytes
 		p.noteQueued()
 	}
-	if isJob {
-		p.beforeJobBytes()
-	}
+	p.progress = token.Progress
 	isQueued := p.client.awaitPrinter(func(limit time.Duration) bool { return p.sender.Ask(q, limit) })
 	if isJob && !isQueued {
 		p.forward(token.Bytes, token.Progress) // nobody waits for its answer any more

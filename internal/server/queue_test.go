@@ -157,6 +157,7 @@ func TestAQuestionForAPrinterThatIsOffCostsNoSession(t *testing.T) {
 	s.PrinterRetry = 0
 	onPipes(t, s, func(t *testing.T, r *rig, listener *pipes) {
 		app := listener.dial(t, alice).send(verifyLine).expect(okReply).send("~HS\r\n")
+		listener.dial(t, alice).send("\r\n! U1 getvar \"x\"\r\n").expect(`"?"`)
 		time.Sleep(10 * time.Second)
 		app.send(updateLine).expect(okReply)
 		assert.Zero(t, r.metric("scard_printer_lost_jobs_total")+r.metric("scard_printer_failures_total"))
@@ -184,6 +185,16 @@ func TestALabelThatItsClientResetsIsCounted(t *testing.T) {
 	reset(app.talker.(net.Conn))
 	r.eventually(func() bool { return r.metric("scard_printer_lost_jobs_total") == 1 })
 	r.eventually(func() bool { return strings.Contains(r.log.String(), "its client reset the connection") })
+}
+
+func TestLabelsInOneWriteAreCountedOneByOne(t *testing.T) {
+	var p pipePrinter
+	p.isOff.Store(true)
+	onPipes(t, p.setup(), func(t *testing.T, r *rig, listener *pipes) {
+		listener.dial(t, alice).send(strings.Repeat(label, 300))
+		time.Sleep(11 * time.Minute)
+		assert.Equal(t, 300, r.metric("scard_printer_lost_jobs_total"))
+	})
 }
 
 func TestAJobOnAnOlderConnectionDoesNotOvertake(t *testing.T) {

@@ -13,7 +13,6 @@ import (
 	"scardgw/engine"
 	"scardgw/internal/printer"
 	"scardgw/internal/sdk"
-	"scardgw/internal/stream"
 	"scardgw/metrics"
 )
 
@@ -33,10 +32,7 @@ const (
 	textBlockEndsAfter = sdk.Patience
 )
 
-var (
-	errLeftUnread = errors.New("the connection ended before the whole job was read")
-	errReset      = errors.New("its client reset the connection in the middle of it")
-)
+var errLeftUnread = errors.New("the connection ended before the whole job was read")
 
 // connection is a client on a listener.
 type connection struct {
@@ -208,10 +204,7 @@ func (c *connection) endInput(cause error) {
 	c.scanner.End()
 	c.printing.release()
 	c.noteEndOfInput()
-	if c.printing.progress == stream.Open && c.hasLeft() {
-		c.printing.cutShort(errReset)
-	}
-	c.printing.place.leave()
+	c.printing.endInput()
 }
 
 func (c *connection) take(b []byte) {

@@ -148,6 +148,11 @@ func (p *parser) utility() verdict {
 		}
 	case p.word("MCR "), p.word("MCR\t"):
 		return p.swipe()
+	case p.word("MCR-CAN"):
+		if p.lineEnd() {
+			p.token = Token{Kind: Request, Wait: EndsWait}
+			return isLineQuestion
+		}
 	case p.report():
 		return p.ask(isLineQuestion, nil)
 	}

@@ -34,7 +34,9 @@ func outline(tokens []Token) string {
 	}
 	var text strings.Builder
 	for _, token := range tokens {
-		if mark, ok := marks[token.Kind]; ok {
+		if token.Kind == Request && token.Shape == nil && token.Wait == 0 {
+			fmt.Fprintf(&text, "%s[]", token.Bytes) // it is as much of a label as came last
+		} else if mark, ok := marks[token.Kind]; ok {
 			fmt.Fprintf(&text, mark, token.Bytes)
 		}
 	}
@@ -155,7 +157,7 @@ func TestWhatFollowsAQuestion(t *testing.T) {
 func TestWhatMayPrintOrChangeSomethingIsData(t *testing.T) {
 	for _, in := range []string{
 		"\x1da\xFF", "\x10\x05\x01", "\x10\x04\x00", "\x1dr\x09", "\x1bV", "Total 9.80\n\x1bi", "~JA", "~WC", "~HQ", "^XA^XZ", "^XA^HH",
-		"! U1 MCR-CAN\r\n", "! U1 MCR CAN\r\n", "! U1 MCR 0 T2 QUERY\r\n", "! U1 DIRT\r\n", "! U1 DEL A.FMT\r\n",
+		"! U1 MCR CAN\r\n", "! U1 MCR 0 T2 QUERY\r\n", "! U1 DIRT\r\n", "! U1 DEL A.FMT\r\n",
 		"! U\r\nVERSION\r\nDEL A.FMT\r\nPRINT\r\n", "! U\r\nPRINT\r\n", "^XA^DFR:A.ZPL^FS^HV1^XZ",
 		pjlExit + "@PJL\r\n@PJL SET COPIES=2\r\n" + pjlExit, "@PJL INFORM\r\n", "@PJL USTATUS DEVICE=ON\r\n",
 	} {
@@ -174,6 +176,22 @@ func TestNothingInAPayloadOrATextBlockIsAQuestion(t *testing.T) {
 		}
 	}
 	requireOutline(t, "^XA^FD~HS^FS~HS^XZ", "^XA^FD~HS^FS<~HS>^XZ")
+}
+
+func TestACancelledSwipeEndsItsWait(t *testing.T) {
+	tokens := tokensOf(withPrinter, "! U1 mcr-can\r\n", 100)
+	require.Len(t, tokens, 1)
+	assert.Equal(t, Request, tokens[0].Kind)
+	assert.Equal(t, EndsWait, tokens[0].Wait)
+}
+
+func TestJobsInOneCallCanBeKeptApart(t *testing.T) {
+	const zpl, cpcl = "^XA^FDa^FS^XZ", "! 0 200 200 210 1\r\nPRINT\r\n"
+	var got []string
+	s := NewScanner(withPrinter, func(token Token) { got = append(got, string(token.Bytes)) })
+	s.SeparateJobs(3)
+	s.Scan([]byte("\r\n" + zpl + "\r\n" + cpcl + zpl + zpl + zpl))
+	assert.Equal(t, []string{"\r\n" + zpl + "\r\n", cpcl, zpl, zpl + zpl}, got)
 }
 
 func TestAJobWithAnAnswerIsARequest(t *testing.T) {

@@ -43,6 +43,8 @@ type Scanner struct {
 	released int    // how much of an opening has gone to the printer
 	previous Token  // the line or question that has just ended, without its bytes
 
+	separateJobs int // see SeparateJobs
+
 	afterPJL       bool // only a PJL question and its wrapping have come since the last Data
 	dataEndedInCR  bool // so the job's last byte may be still to come
 	wasPaused      bool // there was a silence in the middle of the line
@@ -57,6 +59,18 @@ func NewScanner(opts Options, emit func(Token)) *Scanner {
 
 // Scan takes the next bytes of the stream.
 func (s *Scanner) Scan(b []byte) { s.decode(b) }
+
+// SeparateJobs has each of the next n jobs end a token. After those, whole jobs
+// that come in one call may share one, which is much faster.
+func (s *Scanner) SeparateJobs(n int) { s.separateJobs = n }
+
+// IsInLine reports whether part of an S-CARD line has come, or of what may become one.
+func (s *Scanner) IsInLine() bool {
+	if s.phase == inOpening {
+		return bytes.HasPrefix(bytes.TrimLeft(s.line, blanks+bom), []byte("!"))
+	}
+	return s.phase == inCommand
+}
 
 // Damaged is Scan for bytes of which some may be wrong or missing. Every S-CARD
 // line that has a part in them is Invalid.

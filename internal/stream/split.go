@@ -43,7 +43,15 @@ func (s *Scanner) resume(c byte) {
 // it would take over its place in the queue. Like the other read methods, it
 // returns the bytes that it has not taken.
 func (s *Scanner) readData(b []byte) []byte {
-	s.job.awaitsJobEnd = s.job.progress() != Done || (s.dataEndedInCR && b[0] == '\n')
+	switch {
+	case s.job.progress() != Done, s.dataEndedInCR && b[0] == '\n':
+		s.job.jobStop = afterThisJob
+	case s.separateJobs > 0:
+		s.job.jobStop = afterNextJob
+		s.separateJobs--
+	default:
+		s.job.jobStop = pastJobEnds
+	}
 	at := 0
 	known := 0 // bytes from at on that the parser has found to be print data
 	for {
@@ -196,18 +204,19 @@ func (s *Scanner) store(b []byte) {
 
 // emitData emits print data that the tracker has followed, and the event at its end.
 func (s *Scanner) emitData(b []byte) {
-	if len(b) > 0 {
-		s.afterPJL = false
-		s.emit(Token{Kind: Data, Bytes: b})
-	}
-	switch s.job.event {
-	case cardWordsInText:
-		s.masker.reportLine()
-		s.emitEmbedded()
-	case answeringFormatEnd:
-		s.emit(Token{Kind: Request})
+	token := Token{Kind: Data, Bytes: b}
+	if s.job.event == answeringFormatEnd {
+		token.Kind = Request
 		s.previous = Token{Kind: Request}
 		s.phase = beforeLineEnd
+	}
+	if len(b) > 0 {
+		s.afterPJL = false
+		s.emit(token)
+	}
+	if s.job.event == cardWordsInText {
+		s.masker.reportLine()
+		s.emitEmbedded()
 	}
 	s.job.event = noEvent
 }

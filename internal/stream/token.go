@@ -17,7 +17,7 @@ const (
 	// is one, is for the client if the printer cannot be reached.
 	Query
 	// Request is a job, or the end of one, that also has an answer, such as a JSON
-	// command with a value. It has the fields of a Query, and Bytes may be empty.
+	// command with a value. It has the fields of a Query.
 	Request
 	// Trailer is a line end, or PJL's wrapping, that follows a Status, a Query or
 	// a Request. It is no job, and has no answer.
@@ -61,7 +61,7 @@ type Token struct {
 	Answer []byte
 	// Shape finds the end of the printer's answer. It is nil if that has no known form.
 	Shape Shape
-	// Wait, if it is not zero, is how long the question lets the printer take.
+	// Wait, if it is not zero, is how long the question lets the printer take, or EndsWait.
 	Wait time.Duration
 	// MayBeData says that the question is short enough to occur by chance in an
 	// image. The Trailer of such a question has it too.
@@ -71,6 +71,9 @@ type Token struct {
 	// appl.name is the gateway's. They may be empty.
 	Rewrite func(reply []byte) []byte
 }
+
+// EndsWait is the Wait of a Request that has no answer, and cancels a question that has a Wait.
+const EndsWait time.Duration = -1
 
 // Shape is the form of one answer.
 type Shape interface {

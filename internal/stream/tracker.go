@@ -51,14 +51,23 @@ const (
 // maxSize is where sizes saturate. They are only ever counted down.
 const maxSize = 1 << 62
 
+// jobStop is whether scan also stops at the end of a job.
+type jobStop uint8
+
+const (
+	pastJobEnds  jobStop = iota
+	afterNextJob         // once one has begun
+	afterThisJob
+)
+
 // tracker follows print data far enough to know where an S-CARD line or a
 // question would be only data, and where a job ends.
 type tracker struct {
-	mode         mode
-	event        event // scan stops after one, and its caller clears it
-	awaitsJobEnd bool  // scan also stops where the job in progress has ended
-	hasOpenText  bool  // line-print text has come since the last job's end
-	payloadLeft  int64 // bytes still to come, or the size so far while a header is read
+	mode        mode
+	event       event // scan stops after one, and its caller clears it
+	jobStop     jobStop
+	hasOpenText bool  // line-print text has come since the last job's end
+	payloadLeft int64 // bytes still to come, or the size so far while a header is read
 
 	cpcl
 	zpl
@@ -119,6 +128,9 @@ func (t *tracker) scan(b []byte, from int) int {
 			continue
 		}
 		i += t.step(b[i:])
+		if t.jobStop == afterNextJob && t.progress() != Done {
+			t.jobStop = afterThisJob
+		}
 	}
 	return len(b)
 }
@@ -151,7 +163,7 @@ func (t *tracker) mayOpen(c byte) bool {
 
 // isAtAwaitedEnd reports whether scan stops before next, which is no part of the last job.
 func (t *tracker) isAtAwaitedEnd(next byte) bool {
-	return t.awaitsJobEnd && t.progress() == Done && !isLineEnd(next)
+	return t.jobStop == afterThisJob && t.progress() == Done && !isLineEnd(next)
 }
 
 // step returns how many bytes it took. If that is none, the mode has changed.
