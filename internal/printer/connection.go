@@ -61,7 +61,7 @@ type answer struct {
 
 func (p *Printer) newConnection(conn link.Conn) *connection {
 	c := &connection{printer: p, link: conn, Traits: conn.Traits(), lastActive: time.Now()}
-	c.expectsHangUp = !c.IsWire && p.habit <= hangsUp
+	c.expectsHangUp = !c.IsWire && p.habit < keepsItOpen
 	c.timer = p.newTimer(c.review)
 	p.goroutines.Go(c.read)
 	return c
@@ -109,10 +109,7 @@ func (c *connection) noteEnd(cause error) {
 	}
 	if errors.Is(cause, io.EOF) {
 		cause = errHungUp
-	}
-	if errors.Is(cause, errHungUp) && c.isEnded {
-		p.habit = hangsUp
-		p.lastRetiredSign = time.Now()
+		p.noteHangUp(c)
 	}
 	c.end(cause)
 	if p.turn == nil || p.turn.conn != c {

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -116,6 +117,19 @@ func TestLabelsDoNotWaitForAPrinterThatNeverHangsUp(t *testing.T) {
 			assert.Equal(t, strings.Repeat(label("a"), 20), r.paper())
 		})
 	}
+}
+
+func TestAPrinterThatHangsUpAfterAJobGetsAConnectionForEach(t *testing.T) {
+	run(t, network, retry, func(t *testing.T, r *rig) {
+		u := r.user().send(label("one"))
+		r.conn().failed <- io.EOF
+		synctest.Wait()
+		r.set(func() { r.down = errRefused })
+		u.send(label("two")).send(label("three"))
+		r.switchOn()
+		assert.Equal(t, []string{label("one"), label("two"), label("three")}, r.printed())
+		assert.False(t, u.lost())
+	})
 }
 
 func TestAPrinterThatRefusesASecondConnectionIsNotDown(t *testing.T) {

@@ -16,7 +16,6 @@ package printer
 import (
 	"container/list"
 	"context"
-	"slices"
 	"sync"
 	"time"
 
@@ -42,16 +41,6 @@ type Printer struct {
 	lastRetiredSign time.Time // of life on a retired connection
 	keeper          keeper
 }
-
-// habit is what a printer has done with a connection on being told that nothing follows.
-type habit uint8
-
-const (
-	unknownHabit habit = iota
-	hangsUp            // which is worth waiting for
-	keepsItOpen        // so a client need not stay for a hang-up
-	takesAnother       // it also took the next one meanwhile, which therefore need not wait
-)
 
 // outage is a time in which the printer cannot be reached.
 type outage struct {
@@ -135,16 +124,6 @@ func (p *Printer) pauseBeforeRetry() {
 		now := time.Now()
 		p.await(nil, now.Add(minRetryPause))
 		p.await(p.wake, now.Add(retryPause))
-	}
-}
-
-// keepOlder leaves a connection open beside the next, since a printer that replies
-// to a closed one is reset, and forgets what it has not read.
-func (p *Printer) keepOlder(c *connection) {
-	const maxOlder = 32
-	p.older = slices.DeleteFunc(append(p.older, c), func(c *connection) bool { return !c.isOpen() })
-	if len(p.older) > maxOlder {
-		popFront(&p.older).close()
 	}
 }
 

@@ -18,7 +18,7 @@ func (t *turn) sendNext() (isOver bool, err error) {
 		return true, nil // it was lost halfway
 	case e != nil && e == t.entry && len(e.pieces) == 0 && e.progress == stream.Done:
 		t.noteWritten(e)
-		return e.isJob && t.conn.TakesOneJob, nil
+		return e.isJob && t.isForOneJob(), nil
 	case !t.conn.isOpen():
 		return t.afterHangUp()
 	case e == nil || e.sender != t.sender || e.isForSpool():
@@ -30,6 +30,10 @@ func (t *turn) sendNext() (isOver bool, err error) {
 		return t.sendQuestion(e)
 	}
 	return false, t.sendPiece(e)
+}
+
+func (t *turn) isForOneJob() bool {
+	return t.conn.TakesOneJob || (!t.conn.IsWire && t.printer.habit == hangsUpAfterAJob)
 }
 
 func (t *turn) noteWritten(e *entry) {
@@ -152,10 +156,13 @@ func (t *turn) awaitLateAnswer(q *question) (isOver bool) {
 
 // mayStart keeps a job out of a link that would only hold it, and then lose it in a failure.
 func (t *turn) mayStart(job *entry) bool {
-	if job.stage != waiting {
+	switch {
+	case job.stage != waiting:
 		return true
+	case job.copy.state == saving, t.isStuck():
+		return false
 	}
-	return job.copy.state != saving && !t.isStuck() && !(t.conn.IsWire && len(t.inFlight) > 0)
+	return !t.conn.IsWire || len(t.inFlight) == 0
 }
 
 // sendPiece writes as much of an entry's first piece as the link takes in a moment.

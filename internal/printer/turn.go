@@ -4,8 +4,6 @@ import (
 	"errors"
 	"slices"
 	"time"
-
-	"scardgw/internal/printer/link"
 )
 
 // phase is where a turn stands. Each is a method that returns the next.
@@ -88,96 +86,6 @@ func (t *turn) await() { t.printer.await(t.printer.wake, t.alarm.take()) }
 func (t *turn) fail(cause error) phase {
 	t.failure = cause
 	return over
-}
-
-// clear waits for a hang-up, because a printer takes one connection at a time.
-func (t *turn) clear() phase {
-	p := t.printer
-	last := p.conn
-	if last.isOpen() && last.IsWire {
-		t.use(last)
-		return serving
-	}
-	patience := hangUpWithin
-	if p.habit == hangsUp {
-		patience *= 2
-	}
-	for last.isOpen() && p.habit != takesAnother {
-		if t.alarm.hasPassed(patience, last.lastActive) || t.alarm.hasPassed(maxHold, t.began) {
-			break
-		}
-		t.await()
-	}
-	return connecting
-}
-
-// waitAgain is for a printer that turns a second connection away while it finishes the first.
-func (t *turn) waitAgain() phase {
-	p := t.printer
-	for p.conn.isOpen() && !t.alarm.hasPassed(longSilence, t.began) {
-		t.await()
-	}
-	p.conn.close()
-	return connecting
-}
-
-func (t *turn) connect() phase {
-	p := t.printer
-	if p.conn != nil && p.conn.closed != nil {
-		p.await(p.conn.closed, time.Time{})
-	}
-	var conn link.Conn
-	var err error
-	p.unlocked(func() { conn, err = p.link.Open(t.sender.intake.ctx) })
-	if err != nil && p.conn.isOpen() {
-		return turnedAway
-	}
-	if err != nil {
-		return t.fail(err)
-	}
-	t.use(p.newConnection(conn))
-	isUnsure := p.lastTurnFailed || (p.conn.isOpen() && p.habit != takesAnother)
-	if isUnsure && !t.conn.IsWire {
-		return watching
-	}
-	return t.beginServing()
-}
-
-func (t *turn) beginServing() phase {
-	t.printer.keepOlder(t.printer.conn)
-	t.printer.conn = t.conn
-	return serving
-}
-
-func (t *turn) use(c *connection) {
-	if c.owner != t.sender {
-		if c.owner != nil {
-			c.owner.wake.raise()
-		}
-		c.owner = t.sender
-		c.sentText = false
-	}
-	t.conn = c
-	t.delivered = c.written
-	t.lastProgress = time.Now()
-	t.sender.conn = c
-}
-
-func (t *turn) watch() phase {
-	p := t.printer
-	for t.conn.isOpen() && !t.alarm.hasPassed(probation, t.began) {
-		t.await()
-	}
-	switch {
-	case !p.conn.isOpen():
-	case !t.conn.isOpen():
-		t.conn.close()
-		t.conn = nil
-		return turnedAway
-	case p.habit != hangsUp:
-		p.habit = takesAnother
-	}
-	return t.beginServing()
 }
 
 func (t *turn) serve() phase {
