@@ -126,12 +126,40 @@ func (l usbLine) send(ctx context.Context, b []byte) error {
 	return explainUSB(l.control(func(fd int) error {
 		return interrupt.Call(ctx, func() error {
 			n, err := unix.Write(fd, b)
-			if err == nil && n < len(b) {
+			switch {
+			case errors.Is(err, unix.EINTR):
+				return resumeTransfer(ctx, fd)
+			case err == nil && n < len(b):
 				return io.ErrShortWrite
 			}
 			return err
 		})
 	}))
+}
+
+// resumeTransfer waits on after the process was paused. If no transfer is in
+// flight by then, it may have ended or never have begun.
+func resumeTransfer(ctx context.Context, fd int) error {
+	if events, err := pollNow(fd, unix.POLLOUT); events != 0 || err != nil {
+		return errors.New("the gateway was paused during a transfer to the USB printer")
+	}
+	for ctx.Err() == nil {
+		_, err := unix.Write(fd, nil)
+		if err == nil {
+			// An empty write hides an unplug.
+			_, err = unix.IoctlGetUint32(fd, lpGetStatus)
+		}
+		if !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+func pollNow(fd int, wanted int16) (events int16, err error) {
+	set := []unix.PollFd{{Fd: int32(fd), Events: wanted}}
+	_, err = unix.Poll(set, 0)
+	return set[0].Revents, err
 }
 
 func (l usbLine) receive(b []byte, timeout time.Duration) (n int, err error) {
@@ -159,14 +187,13 @@ func (l usbLine) receive(b []byte, timeout time.Duration) (n int, err error) {
 
 // readIfReady is a non-blocking read. It also tells when a one-way printer has gone.
 func readIfReady(fd int, b []byte) (int, error) {
-	events := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
-	_, err := unix.Poll(events, 0)
+	events, err := pollNow(fd, unix.POLLIN)
 	switch {
 	case err != nil:
 		return 0, err
-	case events[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0:
+	case events&(unix.POLLHUP|unix.POLLERR) != 0:
 		return 0, unix.ENODEV
-	case events[0].Revents&unix.POLLIN == 0:
+	case events&unix.POLLIN == 0:
 		return 0, unix.EAGAIN
 	}
 	return unix.Read(fd, b)
