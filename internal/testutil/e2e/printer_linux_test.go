@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -49,7 +50,7 @@ func (p *networkPrinter) Read(b []byte) (n int, err error) {
 		}
 	}
 	_ = p.current.SetDeadline(deadline)
-	if n, err = p.current.Read(b); err == io.EOF {
+	if n, err = p.current.Read(b); errors.Is(err, io.EOF) {
 		err = p.current.Close()
 		p.current = nil
 	}
