@@ -14,8 +14,9 @@ const (
 	dialTime = 3500 * ms
 	// retryTime is the pause before a printer that has dropped its link is called again.
 	retryTime = 500 * ms
-	// hangUpTime is how long it has to close one connection before the next is made.
-	hangUpTime = 500 * ms
+	// hangUpTime is how long it has to close one connection, if it is silent, before
+	// the next is made. That one is watched for a moment.
+	hangUpTime = 1100 * ms
 	// textTime is the silence that ends a job without an end mark.
 	textTime = 5 * sec
 	// doubtTime is how long after a job a broken link still counts it as lost.
@@ -151,7 +152,13 @@ func (p *printout) hangingUp(turnOver time.Duration) period {
 	if p.ended > turnOver {
 		return period{}
 	}
-	return period{turnOver, min(p.hungUp, p.closed, turnOver+hangUpTime)}
+	silentFrom := turnOver
+	for _, at := range p.answers {
+		if at <= silentFrom+hangUpTime {
+			silentFrom = max(silentFrom, at)
+		}
+	}
+	return period{turnOver, min(p.hungUp, p.closed, silentFrom+hangUpTime)}
 }
 
 // jobCame is when no more of a job could be waited for.

@@ -50,7 +50,7 @@ func (p *planner) job() utterance {
 		{text: "\x1bV"},
 		{text: fmt.Sprintf("\x1eXA\x1eFO9\x1f9\x1eGFB\x1f%d\x1f%[1]d\x1f1\x1f%s\x1eXZ", n, pixels)},
 		{text: "~JC\r\n"},
-		{text: `{}{"print.tone":"40"}`, answer: `{"print.tone":"40"}`},
+		{text: `{}{"print.tone":"40"}`, answer: `{"print.tone":"40"}`, standIn: `\{"print.tone":null\}`},
 		{text: "{}--MARK\r\nContent-Disposition: filename=\"E:A.TTF\"; action=\"store\"\r\n\r\n" + pixels + "\r\n--MARK--\r\n"},
 		{text: "\nN\nA50,50,0,3,1,1,N,\"EPL\"\nP1\n"},
 		{text: "\x1b@Receipt\n\x1dv0\x00\x01\x00" + string([]byte{byte(n), byte(n >> 8)}) + pixels + "\n\x1dV\x01"},
