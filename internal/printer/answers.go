@@ -105,7 +105,7 @@ func (c *connection) hear(b []byte) (clients []Client) {
 // passOn takes the first n bytes of b, which are for one sender.
 func (c *connection) passOn(b []byte) (s *Sender, n int) {
 	if !c.isAnswering() {
-		q := c.questionThatFits(b[0])
+		q := c.questionThatFits(b)
 		if q == nil && c.answer.to != nil && c.answer.to.sender == c.owner && (b[0] == '\r' || b[0] == '\n') {
 			c.answer.to.pass(b[:1]) // a line end after the last answer
 			return c.owner, 1
@@ -132,21 +132,33 @@ func (c *connection) passOn(b []byte) (s *Sender, n int) {
 	return q.sender, n
 }
 
-// questionThatFits returns the oldest, but prefers one whose asker still waits. It
+// questionThatFits returns the oldest, but prefers one whose asker surely waits. It
 // passes over a wait for a swipe, during which the printer answers other questions.
-func (c *connection) questionThatFits(first byte) (late *question) {
+func (c *connection) questionThatFits(b []byte) (late *question) {
 	for _, q := range c.owed() {
 		switch {
-		case q.ownWait > 0 || !mayStart(q.shape, first):
-		case q.state == sent:
-			return q
-		case q.state == overdue:
+		case q.ownWait > 0 || !mayStart(q.shape, b[0]):
+		case q.state == overdue || (q.state == sent && q.mayBeAnswered):
 			late = cmp.Or(late, q)
+		case q.state == sent && !c.isTooLongFor(q, late, b):
+			return q
+		case late != nil && late.shape != nil && !late.mayBeAnswered:
+			return late
 		default:
-			return cmp.Or(late, q)
+			return q // one of no known form would fit anything
 		}
 	}
 	return late
+}
+
+// isTooLongFor tells a status byte from a late answer of another form that starts
+// with the same byte, as that to ~HS does: what follows it starts no answer.
+func (c *connection) isTooLongFor(q, late *question, b []byte) bool {
+	isStatus := func(q *question) bool { return q.shape != nil && q.shape.Starts(0) } // no text does
+	if late == nil || late.shape == nil || isStatus(late) || !isStatus(q) || len(b) == 1 {
+		return false
+	}
+	return !slices.ContainsFunc(c.asked, func(next *question) bool { return mayStart(next.shape, b[1]) })
 }
 
 // anyQuestion is for bytes that fit no question. They are a swipe, a reply to text,
@@ -167,9 +179,21 @@ func (c *connection) anyQuestion() *question {
 func (c *connection) passReply(b []byte) {
 	c.answer = answer{}
 	c.lastReply = time.Now()
-	c.owner.endAnsweredText()
-	if s := c.owner; s.client != nil && !c.isLate {
-		s.client.Reply(b)
+	s := c.owner
+	s.endAnsweredText()
+	if s.client == nil || c.isLate {
+		return
+	}
+	s.client.Reply(b)
+	// The printer works in order, and an answer may have run together with this reply.
+	for _, q := range s.questions {
+		if q.state == sent && slices.ContainsFunc(b, func(c byte) bool { return mayStart(q.shape, c) }) {
+			q.noteUnseenAnswer()
+		}
+	}
+	// A printer that never stops talking must not put the gateway's answer off for ever.
+	if len(s.questions) > 0 && s.lastAnswer.Before(s.questions[0].came.Add(answerWithin)) {
+		s.lastAnswer = c.lastReply
 	}
 }
 
@@ -216,7 +240,7 @@ func (c *connection) endUnfinishedAnswer() {
 	}
 	for _, next := range c.asked {
 		if next.state == sent {
-			next.standIn = nil
+			next.noteUnseenAnswer()
 		}
 	}
 	c.endAnswer()

@@ -59,6 +59,8 @@ type question struct {
 	mayBeData bool
 	// followsAnAnswer says that it came after the answer to the one before had begun.
 	followsAnAnswer bool
+	// mayBeAnswered says that its answer may have gone by as part of another.
+	mayBeAnswered bool
 
 	state     questionState
 	condition Condition // at the refusal
@@ -152,6 +154,8 @@ func (s *Sender) addTrailer(token stream.Token) {
 		e := s.enqueue(false)
 		e.addPiece(trailer)
 		p.queue.MoveToFront(e.place) // the printer may answer only when it has this
+	case time.Since(q.came) >= maxHold:
+		s.write(token.Bytes, token.Progress) // so late, it starts something else
 	}
 	p.startWork()
 }
@@ -173,7 +177,8 @@ func (q *question) wouldRunTogether(a *alarm) bool {
 	for _, before := range q.sender.questions[:max(0, slices.Index(q.sender.questions, q))] {
 		switch {
 		case before.kind == stream.Answered:
-			if isBehindFormless {
+			// It gives way before q's own time is up, as the wait may be for an answer that came unseen.
+			if isBehindFormless && !a.hasPassed(reachWithin, later(q.came, q.sender.lastAnswer)) {
 				return true
 			}
 		case before.shape != nil:
@@ -312,6 +317,12 @@ func (q *question) giveUp() {
 		q.state = overdue
 	}
 	q.leave()
+}
+
+// noteUnseenAnswer keeps the asker from getting a second answer.
+func (q *question) noteUnseenAnswer() {
+	q.mayBeAnswered = true
+	q.standIn = nil
 }
 
 // finish is for a question to which the printer owes nothing more.

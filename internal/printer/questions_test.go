@@ -346,3 +346,83 @@ func TestQuestionsAreBounded(t *testing.T) {
 		assert.Equal(t, strings.Repeat("busy", maxQuestions), u.heard())
 	})
 }
+
+func TestAnAnswerThatRunsTogetherWithAReplyToTextIsNotGivenAgain(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		u := r.user().send("HOW ARE YOU\r\n" + getvar)
+		r.conn().say(`WELL"x"`)
+		time.Sleep(time.Second)
+		u.send(getvar)
+		r.conn().say(`"y"`)
+		time.Sleep(2 * answerWithin)
+		assert.Equal(t, `WELL"x""y"`, u.heard())
+	})
+}
+
+func TestAQuestionsTimeCountsFromAReplyToTextBeforeIt(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		u := r.user().send("HOW ARE YOU\r\n" + getvar)
+		for _, reply := range []string{"WELL", `"x"`} {
+			time.Sleep(reachWithin)
+			r.conn().say(reply)
+		}
+		assert.Equal(t, `WELL"x"`, u.heard())
+
+		u.send(getvar)
+		for range 10 {
+			time.Sleep(time.Second)
+			r.conn().say(".")
+		}
+		assert.Contains(t, u.heard(), `"?"`, "a printer that goes on talking does not put the time off for ever")
+	})
+}
+
+func TestALateAnswerIsDroppedThoughOneOfNoKnownFormIsOverdue(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		u := r.user().send("~HI")
+		time.Sleep(answerWithin + time.Second)
+		u.send(getvar)
+		time.Sleep(answerWithin + time.Second)
+		r.conn().say(`"x"`)
+		assert.Equal(t, `"?"`, u.heard())
+	})
+}
+
+func TestALineEndLongAfterAQuestionIsPrinted(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		u := r.user().send(hostStatus)
+		r.conn().say(hostAnswer)
+		time.Sleep(2 * maxHold)
+		u.send("\nN\n")
+		time.Sleep(time.Second)
+		assert.Equal(t, hostStatus+"\nN\n", r.paper())
+	})
+}
+
+func TestALateHostStatusIsNotTakenForPaperOut(t *testing.T) {
+	run(t, wire, retry, func(t *testing.T, r *rig) {
+		first := r.user().send(hostStatus)
+		time.Sleep(answerWithin + time.Second)
+		second := r.user().send(status)
+		r.conn().say(hostAnswer + "\x00")
+		assert.Equal(t, []string{hostAnswer, "\x00"}, []string{first.heard(), second.heard()})
+
+		first.send(hostStatus) // which a printer without paper ignores
+		time.Sleep(answerWithin + time.Second)
+		second.send(status)
+		r.conn().say("\x02")
+		assert.Equal(t, "\x00\x02", second.heard())
+	})
+}
+
+func TestAQuestionIsNotDroppedBehindAnswersThatRanTogether(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		u := r.user().send("~HI" + "~HB" + "! U1 getvar \"appl.name\"\r\n" + tillStatus)
+		time.Sleep(2 * time.Second)
+		r.conn().say("model, battery")
+		time.Sleep(answerWithin - moment)
+		require.Equal(t, "~HI~HB"+tillStatus, r.paper())
+		time.Sleep(time.Second)
+		assert.Equal(t, `model, battery"GW"`, u.heard())
+	})
+}
