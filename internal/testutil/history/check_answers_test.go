@@ -68,12 +68,16 @@ func (l *line) isStandIn(answer string) bool {
 // questionFor returns the first open question that an answer fits. One that may
 // have been dropped in silence gives way to a later one.
 func (k *checker) questionFor(c *conn, answer message) (found *line) {
+	var lastFrame time.Duration // which answers wait for
 	for _, l := range k.linesOf[c] {
+		if l.getsFrame() {
+			lastFrame = l.reply.at
+		}
 		isOpen := l.hasAnswer() && l.reply.at == never && l.came <= answer.at
 		if !isOpen || (answer.text != l.genuineAnswer() && !l.isStandIn(answer.text)) {
 			continue
 		}
-		if l.hasStandIn() || answer.at < l.came+reachTime {
+		if l.hasStandIn() || (lastFrame <= answer.at && answer.at < max(l.came, lastFrame)+reachTime) {
 			return l
 		}
 		found = cmp.Or(found, l)
@@ -118,6 +122,10 @@ func (k *checker) isCutAnswer(c *conn, text string) bool {
 }
 
 func (k *checker) checkAnswers(c *conn) {
+	if k.mayMeetLateAnswer(c) {
+		k.seen["clients on a wire that may get another's answer after its time-out"]++
+		return
+	}
 	answered := k.pairAnswers(c)
 	if slices.ContainsFunc(k.linesOf[c], func(l *line) bool { return l.hasAnswer() && (k.mayLieUnread(l) || k.mayBeData(l)) }) {
 		return
@@ -141,6 +149,25 @@ func (k *checker) checkAnswers(c *conn) {
 			lastAnswer = k.checkAnswer(l, lastFrame)
 		}
 	}
+}
+
+// mayMeetLateAnswer reports whether a client had a question open when a wire brought
+// an answer that had timed out, and that the gateway had not replaced. Nothing tells
+// that from a printer that ignored the first question and answers the second.
+func (k *checker) mayMeetLateAnswer(c *conn) bool {
+	return k.printer.isWire() && slices.ContainsFunc(k.paper, func(pc *piece) bool {
+		isLate := pc.answered != never && pc.answered >= pc.taken+answerTime && !(item{kind: pc.kind}).hasStandIn()
+		return isLate && k.wasAskedMeanwhile(pc) && slices.ContainsFunc(k.linesOf[c], func(l *line) bool {
+			return l.hasAnswer() && pc.taken-reachTime <= l.came && l.came <= pc.answered
+		})
+	})
+}
+
+// wasAskedMeanwhile reports whether another question went out before one had its answer.
+func (k *checker) wasAskedMeanwhile(first *piece) bool {
+	return slices.ContainsFunc(k.paper[slices.Index(k.paper, first)+1:], func(pc *piece) bool {
+		return (item{kind: pc.kind}).hasAnswer() && pc.taken <= first.answered
+	})
 }
 
 // mayBeData reports whether a question stands in the middle of data of no known

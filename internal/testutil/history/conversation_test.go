@@ -41,9 +41,18 @@ func isAny(utterance) bool          { return true }
 func isForPrinter(u utterance) bool { return u.own == "" }
 func (u utterance) isLate() bool    { return u.delay > answerTime }
 
-// mayBeUnforeseen is also for a question so short that, inside a job, it is data.
-func (u utterance) mayBeUnforeseen() bool {
-	return u.isUnforeseen || (u.answer != "" && len(u.text) <= len("~HQES"))
+// hasUnforeseenAnswer is also for a question so short that, inside a job, it is data,
+// and for an answer that may run together with one that has no end mark.
+func (r remark) hasUnforeseenAnswer() bool {
+	var followsShortQuestion, followsFormless bool
+	for _, u := range r.utterances {
+		if u.isUnforeseen || (followsShortQuestion && u.answer == "" && u.own == "") || (followsFormless && u.answer != "") {
+			return true
+		}
+		followsFormless = followsFormless || u.isFormless
+		followsShortQuestion = followsShortQuestion || (u.answer != "" && len(u.text) <= len("~HQES"))
+	}
+	return false
 }
 
 type conversation struct {
@@ -73,12 +82,6 @@ func (p *planner) remark(hasImages bool) remark {
 	}
 	for range oneOf(p, 1, 1, 1, 2, 3, 5, 12) {
 		u := oneOf(p, sources...)()
-		if u.own == fixedAnswers[kindName] && slices.ContainsFunc(r.utterances, utterance.mayBeUnforeseen) {
-			continue // the gateway cannot hold its answer back for one that it does not expect
-		}
-		if u.mayBeUnforeseen() {
-			r.pause += sec
-		}
 		if u.answer != "" {
 			u.delay = p.about(0, 0, 0, 100*ms, 1600*ms, 3*sec)
 		}
@@ -88,9 +91,11 @@ func (p *planner) remark(hasImages bool) remark {
 		r.utterances = append(r.utterances, u)
 		r.pause += u.delay
 		if u.isLate() {
-			r.pause += sec
 			break
 		}
+	}
+	if r.hasUnforeseenAnswer() || slices.ContainsFunc(r.utterances, utterance.isLate) {
+		r.pause += sec // for the way there and back
 	}
 	if p.oneIn(3) {
 		r.cutAt = p.IntN(len(r.text(isAny)))
@@ -228,11 +233,22 @@ func (c conversation) compare(direct, through ends) error {
 }
 
 func (c conversation) compareAnswers(direct, through string) error {
+	// The gateway cannot put its own answer in line with one that it does not expect.
+	isNameInLine := !slices.ContainsFunc(c.remarks, remark.hasUnforeseenAnswer)
+	for _, u := range c.utterances() {
+		if name := fixedAnswers[kindName]; u.own == name && !isNameInLine {
+			before, after, isAnswered := strings.Cut(through, name)
+			if !isAnswered {
+				return fmt.Errorf("%+q got no answer", u.text)
+			}
+			through = before + after
+		}
+	}
 	for _, u := range c.utterances() {
 		want := direct[:len(u.answer)]
 		direct = direct[len(want):]
 		switch {
-		case u.own != "" && u.own[0] != ack:
+		case u.own == fixedAnswers[kindName] && isNameInLine:
 			want = u.own
 		case u.isLate() && u.standIn != "" && !strings.HasPrefix(through, want):
 			want = regexp.MustCompile("^" + u.standIn).FindString(through)

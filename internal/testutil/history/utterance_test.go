@@ -16,8 +16,11 @@ type utterance struct {
 	standIn string
 	// own is the gateway's reply to a line that it keeps from the printer.
 	own string
-	// isUnforeseen says that the gateway cannot know that an answer is due.
+	// isUnforeseen says that the gateway cannot know that an answer is due, or must
+	// not hold a job back for that.
 	isUnforeseen bool
+	// isFormless says that nothing marks the end of the answer.
+	isFormless bool
 }
 
 // pixels returns random bytes that hold questions, end marks and a card line.
@@ -50,7 +53,7 @@ func (p *planner) job() utterance {
 		{text: "\x1bV"},
 		{text: fmt.Sprintf("\x1eXA\x1eFO9\x1f9\x1eGFB\x1f%d\x1f%[1]d\x1f1\x1f%s\x1eXZ", n, pixels)},
 		{text: "~JC\r\n"},
-		{text: `{}{"print.tone":"40"}`, answer: `{"print.tone":"40"}`, standIn: `\{"print.tone":null\}`},
+		{text: `{}{"print.tone":"40"}`, answer: `{"print.tone":"40"}`, standIn: `\{"print.tone":null\}`, isUnforeseen: true},
 		{text: "{}--MARK\r\nContent-Disposition: filename=\"E:A.TTF\"; action=\"store\"\r\n\r\n" + pixels + "\r\n--MARK--\r\n"},
 		{text: "\nN\nA50,50,0,3,1,1,N,\"EPL\"\nP1\n"},
 		{text: "\x1b@Receipt\n\x1dv0\x00\x01\x00" + string([]byte{byte(n), byte(n >> 8)}) + pixels + "\n\x1dV\x01"},
@@ -67,18 +70,18 @@ func (p *planner) question() utterance {
 		{text: "\x1bi", answer: "\x80"},
 		{text: `! U1 getvar "` + name + "\"\r\n", answer: `"` + name + `"`, standIn: `"\?"`},
 		{text: `{}{"` + name + `":null}`, answer: `{"` + name + `":"a } in a value"}`, standIn: `\{"` + name + `":null\}`},
-		{text: "! U1 VERSION\r\n", answer: "V85.\x00"},
-		{text: "! U1 MCR 80 T1 T2 T3\r\n", answer: "T1:NAME\r\nT2:1234=56\r\n"},
+		{text: "! U1 VERSION\r\n", answer: "V85.\x00", isFormless: true},
+		{text: "! U1 MCR 80 T1 T2 T3\r\n", answer: "T1:NAME\r\nT2:1234=56\r\n", isFormless: true},
 		{text: "~HS" + oneOf(p, "", "\r\n"), answer: fixedAnswers[kindHS]},
 		{text: "~HQES", answer: "\x02\r\n PRINTER STATUS\r\n ERRORS: 0 00000000 00000000\r\n\x03"},
 		{text: "~HI", answer: "\x02ZT230-200dpi,V72.19,8,8176KB\x03\r\n"},
-		{text: "^XA^HH^XZ", answer: "\x02" + strings.Repeat("  +10.0   DARKNESS\r\n", 40) + "\x03"},
+		{text: "^XA^HH^XZ", answer: "\x02" + strings.Repeat("  +10.0   DARKNESS\r\n", 40) + "\x03", isFormless: true},
 		{text: "^ee\n", answer: "00\r\n"},
 		{text: "\x10\x04\x01", answer: "\x16"},
 		{text: "\x1dr\x01", answer: "\x00"},
 		{text: "\x1dI\x42", answer: "_MAKER\x00"},
 		{text: "\x1bv", answer: "\x03"},
-		{text: "\x1b%-12345X@PJL INFO ID\r\n\x1b%-12345X", answer: "@PJL INFO ID\r\n\"MODEL\"\r\n\f"},
+		{text: "\x1b%-12345X@PJL INFO ID\r\n", answer: "@PJL INFO ID\r\n\"MODEL\"\r\n\f"},
 		{text: "@PJL ECHO " + name + "\r\n", answer: "@PJL ECHO " + name + "\r\n\f"},
 	}...)
 }
