@@ -16,9 +16,11 @@ func TestKernel(t *testing.T) {
 	t.Run("AdaptersKeepTheirNames", m.adaptersKeepTheirNames)
 	t.Run("Printing", m.printing)
 	t.Run("HeldLabels", m.heldLabels)
+	t.Run("PausedGateway", m.pausedGateway)
 	t.Run("SpooledLabels", m.spooledLabels)
 	t.Run("USBPrinter", func(t *testing.T) {
 		t.Run("OneWay", m.oneWayPrinter)
+		t.Run("PaperOut", m.paperOut)
 		t.Run("EmptyPackets", m.emptyPackets)
 		t.Run("Halted", m.haltedPrinter)
 		t.Run("SlowAtAClose", m.slowPrinter)

@@ -52,6 +52,7 @@ func (m *machine) paperOut(t *testing.T) {
 			require.NotZero(t, asker.status()&paperOutBit)
 			d.do(func() { d.hold(false) })
 			d.awaitPrinted(g, c.jobs...)
+			time.Sleep(watchTime) // the gateway reads the sensor a few times a second
 			asker.exchange(askStatus, ready)
 			require.Zero(t, g.metric(lostJobs))
 		})
