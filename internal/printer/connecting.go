@@ -18,7 +18,7 @@ const (
 	hangsUp                // when told that nothing follows, which is worth waiting for
 	hangsUpAfterAJob       // without being told, so each job needs a connection
 	keepsItOpen            // so a client need not stay for a hang-up
-	takesAnother           // it also took the next one meanwhile, which therefore need not wait
+	takesAnother           // and reads the next beside it, so turns that follow closely share one
 )
 
 func (h habit) hangsUp() bool { return h == hangsUp || h == hangsUpAfterAJob }
@@ -40,7 +40,8 @@ func (p *Printer) noteHangUp(c *connection) {
 func (t *turn) clear() phase {
 	p := t.printer
 	last := p.conn
-	if last.isOpen() && last.IsWire {
+	if last.isOpen() && !last.isEnded {
+		last.retiredAt = time.Time{}
 		t.use(last)
 		return serving
 	}
@@ -97,6 +98,15 @@ func (t *turn) beginServing() phase {
 	return serving
 }
 
+// mayPassOn reports whether the next turn may have this connection, if it comes soon.
+// Two that a printer reads side by side could change the jobs' order.
+func (t *turn) mayPassOn() bool {
+	if t.entry != nil || t.sender.stoppedShort {
+		return false // the half job would swallow the next
+	}
+	return t.printer.habit == takesAnother && len(t.conn.owed()) == 0
+}
+
 func (t *turn) use(c *connection) {
 	if c.owner != t.sender {
 		if c.owner != nil {
@@ -131,7 +141,7 @@ func (t *turn) watch() phase {
 // keepOlder leaves a connection open beside the next, since a printer that replies
 // to a closed one is reset, and forgets what it has not read.
 func (p *Printer) keepOlder(c *connection) {
-	const maxOlder = 32
+	const maxOlder = 8
 	p.older = slices.DeleteFunc(append(p.older, c), func(c *connection) bool { return !c.isOpen() })
 	if len(p.older) > maxOlder {
 		popFront(&p.older).close()

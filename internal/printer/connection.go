@@ -32,8 +32,6 @@ type connection struct {
 	lastJob   *entry
 	lastJobAt time.Time
 	readUpTo  int64
-	// expectsHangUp says that this printer closes a connection when it has no more to say.
-	expectsHangUp bool
 
 	isOutOfPaper bool
 	paperSeenAt  time.Time
@@ -61,13 +59,17 @@ type answer struct {
 
 func (p *Printer) newConnection(conn link.Conn) *connection {
 	c := &connection{printer: p, link: conn, Traits: conn.Traits(), lastActive: time.Now()}
-	c.expectsHangUp = !c.IsWire && p.habit < keepsItOpen
 	c.timer = p.newTimer(c.review)
 	p.goroutines.Go(c.read)
 	return c
 }
 
 func (c *connection) isOpen() bool { return c != nil && c.ended == nil }
+
+func (c *connection) endInput() error {
+	c.isEnded = true
+	return c.link.End()
+}
 
 // close does not wait, since a device can take a second over it.
 func (c *connection) close() {
@@ -153,7 +155,11 @@ func (c *connection) review() {
 	if c.isAnswering() && a.hasPassed(gap, c.answer.heard) {
 		c.endUnfinishedAnswer()
 	}
-	if c.isOpen() && !c.retiredAt.IsZero() && a.hasPassed(longSilence, later(c.lastActive, c.printer.lastRetiredSign)) {
+	isRetired := c.isOpen() && !c.retiredAt.IsZero()
+	if isRetired && !c.isEnded && a.hasPassed(hangUpWithin, c.retiredAt) {
+		_ = c.endInput() // the read fails too
+	}
+	if isRetired && a.hasPassed(longSilence, later(c.lastActive, c.printer.lastRetiredSign)) {
 		c.printer.habit = max(c.printer.habit, keepsItOpen)
 		c.close()
 	}
@@ -165,7 +171,8 @@ func (c *connection) mayReplyTo(s *Sender, a *alarm) bool {
 	if !c.isOpen() || c.owner != s || c.IsOneWay {
 		return false
 	}
-	return (c.expectsHangUp || c.mayReplyUnasked()) && !a.hasPassed(longSilence, c.lastActive)
+	mayHangUp := !c.IsWire && c.printer.habit < keepsItOpen
+	return (mayHangUp || c.mayReplyUnasked()) && !a.hasPassed(longSilence, c.lastActive)
 }
 
 // mayReplyUnasked reports whether a reply may come that holds nobody up.

@@ -164,17 +164,19 @@ func TestAPrinterThatHangsUpOnASecondConnectionLosesNoJob(t *testing.T) {
 	})
 }
 
-func TestAConnectionStaysOpenWhileThePrinterWorksThroughOlderOnes(t *testing.T) {
+func TestAPrinterThatReadsTwoConnectionsGetsABacklogOnOne(t *testing.T) {
 	run(t, network, retry, func(t *testing.T, r *rig) {
 		r.prepare = keepsOpen
 		for range 10 {
 			r.user().send(label("a")).Close(NoWait)
 		}
-		time.Sleep(time.Second)
-		require.Len(t, r.printed(), 10)
+		time.Sleep(2 * time.Second)
+		require.Equal(t, []string{label("a"), strings.Repeat(label("a"), 9)}, r.printed())
+		// It may only be slow, and would lose what it has not read if it were cut off.
 		for _, c := range r.conns {
 			time.Sleep(2 * time.Second)
 			require.False(t, c.isClosed())
+			c.set(func() { assert.True(t, c.hasEnded) })
 			c.failed <- io.EOF
 		}
 	})

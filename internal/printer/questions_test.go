@@ -93,6 +93,19 @@ func TestAReplyIsDroppedOnlyIfTheQueueHeldItsCauseBack(t *testing.T) {
 	})
 }
 
+func TestAPollerDoesNotTakeTheReplyToAClosedClientsText(t *testing.T) {
+	run(t, wire, retry, func(t *testing.T, r *rig) {
+		u := r.user().send("STATUS?")
+		u.EndInput()
+		poller := r.user().send(status)
+		time.Sleep(500 * time.Millisecond)
+		r.conn().say("\x10")
+		time.Sleep(answerGap)
+		r.conn().say("\x00")
+		assert.Equal(t, []string{"\x10", "\x00"}, []string{u.heard(), poller.heard()})
+	})
+}
+
 func TestASwipeGoesToItsAsker(t *testing.T) {
 	const tracks = "T1:secret\r\n"
 	t.Run("past another's questions and its own", func(t *testing.T) {

@@ -40,6 +40,7 @@ type Sender struct {
 	isPaused  bool // its input is not being read
 	isClosed  bool // its input has ended
 
+	stoppedShort bool   // it closed in the middle of a label
 	open         *entry // the job of which more is to come
 	isDiscarding bool   // that job has been lost
 	lastData     time.Time
@@ -215,6 +216,10 @@ func (s *Sender) EndInput() {
 	s.printer.mu.Lock()
 	defer s.printer.mu.Unlock()
 	s.isClosed = true
+	if s.open != nil && s.open.progress == stream.Open {
+		s.stoppedShort = true
+		s.intake.cfg.Logger.Warn("print job stopped short", "client", s.name, "cause", "its client closed before the end of a label, file or image")
+	}
 	s.setProgress(stream.Done)
 	s.textTimer.Stop()
 	s.printer.wake.raise()

@@ -20,7 +20,7 @@ const (
 )
 
 // turn is the time for which one sender has the printer. A wire stays open from turn
-// to turn. Any other link is opened for each, so no reply can reach the next sender.
+// to turn. Any other link is as a rule opened for each, so no reply can reach the next sender.
 // Its methods run with Printer.mu held.
 type turn struct {
 	printer *Printer
@@ -108,9 +108,8 @@ func (t *turn) finish() phase {
 	if t.entry != nil && c.TakesOneJob {
 		return over // closing the connection cancels a job that was lost halfway
 	}
-	if !c.IsWire && c.isOpen() {
-		c.isEnded = true
-		if err := c.link.End(); err != nil {
+	if !c.IsWire && c.isOpen() && !t.mayPassOn() {
+		if err := c.endInput(); err != nil {
 			return t.fail(err)
 		}
 	}
@@ -131,8 +130,20 @@ func (t *turn) isHeld() bool {
 	if !c.isOpen() || t.hasKeptAJobWaiting(maxHold) {
 		return false
 	}
-	isTalking := c.IsWire && !t.alarm.hasPassed(answerGap, c.lastReply)
-	return isTalking || slices.ContainsFunc(c.asked, t.isHeldBy)
+	return slices.ContainsFunc(c.asked, t.isHeldBy) || (c.IsWire && t.mayGetAReply())
+}
+
+// mayGetAReply is for a wire, where a reply that nobody is known to wait for would go to the next sender.
+func (t *turn) mayGetAReply() bool {
+	c := t.conn
+	if !c.lastReply.Before(t.began) {
+		return !t.alarm.hasPassed(answerGap, c.lastReply)
+	}
+	// The text may have been a question of an unknown language. That is worth no job's wait.
+	if !c.sentText || !t.sender.isClosed || c.IsOneWay || t.printer.firstJobBut(nil) != nil {
+		return false
+	}
+	return !t.alarm.hasPassed(unfinishedAnswerGap, t.lastProgress)
 }
 
 func (t *turn) isHeldBy(q *question) bool {
