@@ -72,6 +72,7 @@ func (s *shared) slot(ctx context.Context, slotOf func(device) (engine.Slot, err
 		return nil, errors.Join(err, handle.Close())
 	}
 	if blind, ok := slot.(blindSlot); ok {
+		blind.OnPause(handle.glanceAtNeighbour)
 		slot = &watchedSlot{slot: blind}
 	}
 	handle.slot = slot
@@ -144,13 +145,26 @@ func (h *sharedSlot) blindNeighbour() *watchedSlot {
 	return blind
 }
 
-// noteWork tells the other slot that a reset or a command has kept it out since a time.
-func (h *sharedSlot) noteWork(since time.Time) {
+func (h *sharedSlot) glanceAtNeighbour() {
+	if blind := h.blindNeighbour(); blind != nil {
+		blind.glance(context.Background())
+	}
+}
+
+// startWork comes before a reset or a command, which keeps the other slot out.
+func (h *sharedSlot) startWork() {
+	if blind := h.blindNeighbour(); blind != nil {
+		blind.unseenSince = time.Now()
+	}
+}
+
+// endWork tells the other slot that it has been kept out.
+func (h *sharedSlot) endWork() {
 	if other := h.neighbour(); other != nil {
 		other.heldUpUntil.Store(new(time.Now()))
 	}
 	if blind := h.blindNeighbour(); blind != nil {
-		blind.noteUnseen(time.Since(since))
+		blind.noteUnseen()
 	}
 }
 
@@ -221,7 +235,8 @@ func (h *sharedSlot) lookAgain(ctx context.Context) error {
 
 func (h *sharedSlot) Reset(ctx context.Context, giveUp time.Time) (atr []byte, err error) {
 	err = h.do(func(waited bool) error {
-		defer h.noteWork(time.Now())
+		h.startWork()
+		defer h.endWork()
 		if waited {
 			if err := h.lookAgain(ctx); err != nil {
 				return err
@@ -235,7 +250,8 @@ func (h *sharedSlot) Reset(ctx context.Context, giveUp time.Time) (atr []byte, e
 
 func (h *sharedSlot) Transmit(ctx context.Context, apdu []byte) (response []byte, err error) {
 	err = h.do(func(waited bool) error {
-		defer h.noteWork(time.Now())
+		h.startWork()
+		defer h.endWork()
 		// Not ctx: the other card is no part of this command's trace or time.
 		if blind := h.blindNeighbour(); blind != nil && blind.startWatch(context.Background()) {
 			h.watching = blind

@@ -10,15 +10,21 @@ import (
 	"scardgw/engine"
 )
 
-// maxUnseen is how long a card that is off may go without a poll, and still count
-// as the same. It allows for a reset in the other slot.
-const maxUnseen = 500 * time.Millisecond
+const (
+	// maxUnseen is how long a card that is off may go without a poll, and still count
+	// as the same. It allows for a step of a reset in the other slot.
+	maxUnseen = 500 * time.Millisecond
+	// glanceAfter is how long such a reset goes on before it makes room for a poll.
+	glanceAfter = 150 * time.Millisecond
+)
 
 // blindSlot says NewCard of any card that is off, as a GemCore's slot does.
 type blindSlot interface {
 	engine.Slot
 	// Watch powers a card that nobody is using, so that Status can tell if it leaves.
 	Watch(ctx context.Context) error
+	// OnPause has f run between the steps of a reset, where the other slot may be polled.
+	OnPause(f func())
 }
 
 // sight is how a card is followed.
@@ -27,7 +33,7 @@ type sight uint8
 const (
 	empty       sight = iota
 	polled            // it is off, and every poll has found a card
-	unwatchable       // as polled, and it does not take power
+	unwatchable       // as polled, and it takes power too slowly or not at all
 	watched           // it has power only because the other slot's commands keep the polls out
 	inUse
 )
@@ -37,6 +43,8 @@ type watchedSlot struct {
 	slot                blindSlot
 	sight               sight
 	hasUnreportedChange bool
+	// unseenSince is when the other slot's latest call began, or made room for a poll.
+	unseenSince time.Time
 }
 
 func (w *watchedSlot) isOff() bool     { return w.sight == polled || w.sight == unwatchable }
@@ -109,7 +117,9 @@ func (w *watchedSlot) startWatch(ctx context.Context) bool {
 		return false
 	}
 	w.sight = watched
-	if err := w.slot.Watch(ctx); err != nil {
+	start := time.Now()
+	// A card with a slow ATR would hold up each of the other slot's sessions.
+	if err := w.slot.Watch(ctx); err != nil || time.Since(start) > turnWait {
 		w.sight = unwatchable
 		if errors.Is(err, engine.ErrNoCard) {
 			w.sight = empty
@@ -128,9 +138,20 @@ func (w *watchedSlot) endWatch(ctx context.Context) error {
 	return w.PowerOff(ctx)
 }
 
-// noteUnseen follows a call in the other slot that kept the polls out for a time.
-func (w *watchedSlot) noteUnseen(took time.Duration) {
-	if w.isOff() && took > maxUnseen {
+// glance polls a card that is off, in a pause of the other slot's reset.
+func (w *watchedSlot) glance(ctx context.Context) {
+	if !w.isOff() || time.Since(w.unseenSince) < glanceAfter {
+		return
+	}
+	w.noteUnseen()
+	if w.look(ctx) == nil { // the reset's next step finds a failed device too
+		w.unseenSince = time.Now()
+	}
+}
+
+// noteUnseen ends a time in which the other slot has kept the polls out.
+func (w *watchedSlot) noteUnseen() {
+	if w.isOff() && time.Since(w.unseenSince) > maxUnseen {
 		w.hasUnreportedChange = true
 	}
 }

@@ -40,8 +40,6 @@ const (
 const (
 	// ptsTime is for a card that ignores PTS, and for the reset after that.
 	ptsTime = 1500 * time.Millisecond
-	// watchTime bounds the reset in Watch.
-	watchTime = 10 * time.Second
 	// resetAttempts bounds how often a line fault starts a reset afresh.
 	resetAttempts = 3
 )
@@ -68,13 +66,6 @@ func (s *slot) Reset(ctx context.Context, giveUp time.Time) ([]byte, error) {
 			return nil, fault.Unreachable(err)
 		}
 	}
-}
-
-// Watch powers a card that nobody is using, so that Status can tell if it leaves.
-// No client waits for the result, so even a slow ATR gets its time.
-func (s *slot) Watch(ctx context.Context) error {
-	_, err := s.Reset(ctx, time.Now().Add(watchTime))
-	return err
 }
 
 // identify tries the card as each type in turn: the firmware cannot tell them apart.
@@ -127,6 +118,7 @@ func (s *slot) leaveTLPMode(ctx context.Context) error {
 
 // callForReset runs a command that must succeed for a card to be readied.
 func (s *slot) callForReset(ctx context.Context, name string, req request) error {
+	s.pause()
 	r, err := s.commands.call(ctx, req)
 	if err == nil && r.status != statusOK {
 		err = r.resetError()
@@ -171,6 +163,7 @@ func (a powerUpResult) mayChangeMode() bool {
 }
 
 func (s *slot) powerUp(ctx context.Context) (powerUpResult, error) {
+	s.pause()
 	r, err := s.commands.call(ctx, s.powerRequest(cfgNoPTS|s.opts.Voltage.class()))
 	if err == nil && r.unknownToFirmware() && s.opts.Voltage != Voltage3 {
 		r, err = s.commands.call(ctx, s.powerRequest()) // older firmware has no CFG, and only 5 V
@@ -269,6 +262,7 @@ func (s *slot) startProcessor(ctx context.Context, giveUp time.Time) ([]byte, er
 // ready asks the firmware whether it has kept the card on, which after a
 // complaint about the ATR is not certain, and which protocol it runs.
 func (s *slot) ready(ctx context.Context, a powerUpResult, pts iso7816.PPS) error {
+	s.pause()
 	stat, err := s.cardStatus(ctx)
 	switch {
 	case err != nil:

@@ -31,6 +31,8 @@ const (
 	statT1       = 0x08
 )
 
+var errNotReset = fmt.Errorf("%w: the card has not been reset", fault.ErrNotSent)
+
 // slot is one card interface.
 type slot struct {
 	commands *commandLayer
@@ -48,6 +50,8 @@ type slot struct {
 	awaitsPTS bool
 	// rate knows the card by its ATR, as the slot cannot follow one that is off.
 	rate activation.Rate
+	// onPause, if set, runs between the steps of a reset.
+	onPause func()
 }
 
 type transmitter func(ctx context.Context, apdu []byte) ([]byte, error)
@@ -92,7 +96,7 @@ func (s *slot) Status(ctx context.Context) (engine.Presence, error) {
 
 func (s *slot) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	if s.transmit == nil {
-		return nil, fmt.Errorf("%w: the card has not been reset", fault.ErrNotSent)
+		return nil, errNotReset
 	}
 	transmit := s.transmit
 	if s.RawCommands && bytes.HasPrefix(apdu, rawPrefix) {
