@@ -38,6 +38,8 @@ type Client struct {
 	// startedOn is the card that the last command to start without a wait found.
 	// It was in before that command came, even if no poll had shown it yet.
 	startedOn cardNumber
+	// noATR is the failure of the last command, if that was a CT_ATR that got NAK 03.
+	noATR error
 
 	// Guarded by arbiter.mu.
 	loss             *loss
@@ -121,6 +123,8 @@ func (c *Client) DoArrived(ctx context.Context, cmd scard.Command, arrival Arriv
 	e := c.engine
 	ctx = trace.With(ctx, c.log, trace.Options{Force: cmd.Debug, ShowData: e.cfg.LogCardData})
 	trace.Step(ctx, "command", slog.String("operation", cmd.Op.String()))
+	noATR := c.noATR
+	c.noATR = nil
 	if cmd.Op == scard.OpClose {
 		_ = e.arbiter.begin(c, cmd.Op) // nothing refuses CT_CLOSE
 		if s := e.arbiter.claimToClose(c); s != nil {
@@ -156,13 +160,20 @@ func (c *Client) DoArrived(ctx context.Context, cmd scard.Command, arrival Arriv
 		card:     arrival.card,
 		giveUp:   time.Now().Add(max(minCommandTime, answerWithin-time.Since(came))),
 	}
+	cameInBatch := arrival.commandsDone != c.commandsDone.Load()
+	if cameInBatch {
+		x.noATR = noATR
+	}
 	switch {
 	case queued:
 		x.delay = byOthers
-	case arrival.Unread > 0, arrival.commandsDone != c.commandsDone.Load():
+	case arrival.Unread > 0, cameInBatch:
 		x.delay = byItself
 	}
 	payload, err := x.run(context.WithoutCancel(ctx))
+	if cmd.Op == scard.OpATR && scard.CodeOf(err) == scard.CodeNoATR {
+		c.noATR = err
+	}
 	e.arbiter.finish(s, err)
 	return payload, err
 }

@@ -44,6 +44,7 @@ type execution struct {
 	card     cardNumber // the one that was known to be in when the line came
 	delay    delay
 	giveUp   time.Time // when a missing card, ATR or reader is reported
+	noATR    error     // of the CT_ATR just before it, if the line came before that ended
 }
 
 // run does the command's work on the reader. It leaves the session's power off
@@ -129,6 +130,9 @@ func (x *execution) prepare(ctx context.Context) error {
 	}
 	if x.session.power != off {
 		return nil
+	}
+	if x.noATR != nil {
+		return x.noATR // a second search would double the client's wait
 	}
 	if _, err := x.reset(ctx); err != nil {
 		return err

@@ -146,3 +146,19 @@ func TestAMissedPollIsAChangeWhereOnlyPollsShowOne(t *testing.T) {
 		})
 	}
 }
+
+func TestALineBehindAFailedATRStartsNoSecondSearch(t *testing.T) {
+	const noATR = "NAK 0x03"
+	run(t, setup{atr: "12"}, func(t *testing.T, _ *rig, c client) {
+		batch := c.Arrival()
+		require.Equal(t, noATR, c.atr())
+		reply, took := timed(func() string { return c.arrived(batch, getSerial) })
+		require.Equal(t, noATR, reply)
+		require.Less(t, took, 100*time.Millisecond)
+
+		require.Equal(t, noATR, c.atr())
+		reply, took = timed(func() string { return c.data(getSerial) })
+		require.Equal(t, noATR, reply)
+		require.Greater(t, took, time.Second, "a line that comes after the NAK tries again")
+	})
+}
