@@ -1,6 +1,7 @@
 package pcsc
 
 import (
+	"fmt"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"scardgw/internal/fault"
+	"scardgw/internal/reader/pcsc/library"
 	"scardgw/internal/reader/pcsc/service"
 	"scardgw/internal/sim"
 	"scardgw/internal/sim/card"
@@ -113,4 +115,71 @@ func TestHungServiceTakesFewThreads(t *testing.T) {
 		assert.Equal(t, "63C3", c.send(askPIN))
 		assert.Equal(t, 2, l.OpenContexts(), "a call that returns late releases its context")
 	})
+}
+
+// noDirect is a library in which one kind of call fails with a direct handle.
+type noDirect struct {
+	*pcscd.Library
+	call     pcscd.Call
+	result   service.Code
+	isDirect map[uintptr]bool // has the handles that are open
+}
+
+func (l noDirect) Connect(context uintptr, name string, share, protocols uint32) (uintptr, uint32) {
+	isDirect := service.Share(share) == service.Direct
+	if isDirect && l.call == pcscd.Connect {
+		return 0, uint32(l.result)
+	}
+	handle, result := l.Library.Connect(context, name, share, protocols)
+	if result == 0 {
+		l.isDirect[handle] = isDirect
+	}
+	return handle, result
+}
+
+func (l noDirect) BeginTransaction(handle uintptr) uint32 {
+	if l.isDirect[handle] && l.call == pcscd.Begin {
+		return uint32(l.result)
+	}
+	return l.Library.BeginTransaction(handle)
+}
+
+func (l noDirect) Reconnect(handle uintptr, share, protocols, action uint32) (uint32, uint32) {
+	if l.isDirect[handle] && l.call == pcscd.Reconnect {
+		return 0, uint32(l.result)
+	}
+	return l.Library.Reconnect(handle, share, protocols, action)
+}
+
+func (l noDirect) Disconnect(handle uintptr, action uint32) uint32 {
+	if l.isDirect[handle] && l.call == pcscd.Disconnect && service.Action(action) != service.LeaveCard {
+		return uint32(l.result)
+	}
+	delete(l.isDirect, handle)
+	return l.Library.Disconnect(handle, action)
+}
+
+func TestReaderThatRefusesDirectHandles(t *testing.T) {
+	const invalidValue, unsupportedCard, unpoweredCard = 0x80100011, 0x80100065, 0x80100067
+	results := []service.Code{service.Unsupported, service.ProtocolMismatch, service.Unresponsive, invalidValue, unsupportedCard, unpoweredCard}
+	for _, call := range []pcscd.Call{pcscd.Connect, pcscd.Begin, pcscd.Reconnect, pcscd.Disconnect} {
+		for _, result := range results {
+			if call == pcscd.Reconnect && result == service.Unresponsive {
+				continue // that is a mute card
+			}
+			t.Run(fmt.Sprintf("call %d gives %X", call, uint32(result)), func(t *testing.T) {
+				withWindows(t, func(t *testing.T, _ *pcscd.Daemon, l *pcscd.Library, _ Options) {
+					refusing := noDirect{l, call, result, map[uintptr]bool{}}
+					p := open(t, anyReader(&library.Library{Load: func() (library.API, error) { return refusing, nil }}))
+					for range 2 {
+						p.reset()
+						assert.Equal(t, "63C3", p.send(askPIN))
+						assert.Equal(t, "9000", p.send(verifyPIN))
+						require.NoError(t, p.reader.PowerOff(t.Context()))
+						assert.Empty(t, refusing.isDirect)
+					}
+				})
+			})
+		}
+	}
 }

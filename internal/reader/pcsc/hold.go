@@ -60,7 +60,7 @@ func (h *hold) reset(ctx context.Context) (*activeCard, error) {
 		share = service.Shared
 	}
 	card, err := h.takeDirectly(ctx, share)
-	if !mayBeRefusedDirect(err) {
+	if !h.mayBeRefusedDirect(err) {
 		return card, err
 	}
 	if err := h.release(ctx); err != nil {
@@ -88,12 +88,13 @@ func (h *hold) takeDirectly(ctx context.Context, share service.Share) (*activeCa
 	return h.coldReset(ctx, share)
 }
 
-// mayBeRefusedDirect is true of each result that does not blame the card. Windows,
-// for one, gives no direct handle beside another program's.
-func mayBeRefusedDirect(err error) bool {
+// mayBeRefusedDirect is true of each result but an empty slot's and a mute card's,
+// as no system says how it refuses a direct handle. Windows, for one, gives none
+// beside another program's.
+func (h *hold) mayBeRefusedDirect(err error) bool {
 	code, isCode := errors.AsType[service.Code](err)
-	cause := code.Unwrap()
-	return isCode && !errors.Is(cause, fault.ErrNoCard) && !errors.Is(cause, fault.ErrNoATR) && !errors.Is(cause, fault.ErrUnsupported)
+	isMute := code == service.Unresponsive && h.stage == wasReset
+	return isCode && !isMute && !errors.Is(code, fault.ErrNoCard)
 }
 
 // takePowered works on every system, but powers a card that is off twice.

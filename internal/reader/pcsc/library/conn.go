@@ -24,12 +24,12 @@ const (
 type conn struct {
 	library *Library
 	api     API
-	broken  error         // set once the connection has ended
-	share   service.Share // what the last Connect asked for
+	broken  error // set once the connection has ended
 
 	// Only the goroutine of the call in progress uses these.
 	context, card       uintptr
 	hasContext, hasCard bool
+	share               service.Share // of card
 }
 
 // run makes library calls for at most wait. What calls assigns may be read only
@@ -133,8 +133,8 @@ func useOf(state uint32) service.Use {
 }
 
 func (c *conn) Connect(ctx context.Context, reader string, share service.Share, accepted service.Protocols) error {
-	c.share = share
 	return c.run(ctx, service.CardWait, func() (result uint32) {
+		c.share = share
 		c.card, result = c.api.Connect(c.context, reader, uint32(share), uint32(accepted))
 		c.hasCard = result == 0
 		return result
@@ -145,6 +145,9 @@ func (c *conn) Reconnect(ctx context.Context, share service.Share, accepted serv
 	var active uint32
 	err := c.run(ctx, service.PowerWait, func() (result uint32) {
 		active, result = c.api.Reconnect(c.card, uint32(share), uint32(accepted), uint32(action))
+		if result == 0 {
+			c.share = share
+		}
 		return result
 	})
 	if err != nil {
@@ -154,10 +157,12 @@ func (c *conn) Reconnect(ctx context.Context, share service.Share, accepted serv
 }
 
 func (c *conn) Begin(ctx context.Context) error {
-	if c.share == service.Direct && c.library.DistrustsDirect {
-		return service.Unsupported
-	}
-	return c.run(ctx, service.CardWait, func() uint32 { return c.api.BeginTransaction(c.card) })
+	return c.run(ctx, service.CardWait, func() uint32 {
+		if c.share == service.Direct && c.library.DistrustsDirect {
+			return uint32(service.Unsupported)
+		}
+		return c.api.BeginTransaction(c.card)
+	})
 }
 
 func (c *conn) End(ctx context.Context) error {
@@ -207,5 +212,9 @@ func (c *conn) disconnect(action service.Action) uint32 {
 		result = 0
 	}
 	c.hasCard = result != 0
+	if c.hasCard && c.share == service.Direct {
+		// No PIN has gone through it, and it would stand in the next handle's way.
+		c.hasCard = c.api.Disconnect(c.card, uint32(service.LeaveCard)) != 0
+	}
 	return result
 }
