@@ -60,7 +60,7 @@ func serviceLacksPolkitRule(root fs.FS) bool {
 		!mayExist("etc/polkit-1/rules.d/50-scardgw.rules") && !mayExist("usr/share/polkit-1/rules.d/50-scardgw.rules")
 }
 
-// checkPCSCChoice warns of a name that matches several readers, and of a card in
+// checkPCSCChoice warns of a name that may pick the wrong reader, and of a card in
 // another slot. For such a card it returns what to do.
 func (d *doctor) checkPCSCChoice(ctx context.Context, check string, reader engine.Reader) (next string) {
 	adviser, ok := reader.(pcsc.Adviser)

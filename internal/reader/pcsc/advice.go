@@ -23,14 +23,14 @@ type Topic uint8
 
 // The topics.
 const (
-	SeveralMatches Topic = iota
+	VagueName Topic = iota
 	CardInOtherSlot
 )
 
 func (r *reader) AdviseTo(advise func(Advice)) { r.advise = advise }
 
 func (r *reader) adviseOn(ctx context.Context, names []string, hasCard bool) {
-	r.say(SeveralMatches, r.onMatches(names))
+	r.say(VagueName, r.onMatches(names))
 	if !hasCard {
 		r.say(CardInOtherSlot, r.onOtherSlots(ctx, names))
 	}
@@ -47,6 +47,12 @@ func (r *reader) say(t Topic, advice Advice) {
 
 func (r *reader) onMatches(names []string) Advice {
 	found := matches(names, r.opts.Choice.part)
+	if len(found) == 1 && r.opts.Choice.part == "" && keys.MatchString(r.name) {
+		return Advice{
+			Problem: fmt.Sprintf("the only reader, %q, looks like a security key, and the gateway keeps it until it is restarted", r.name),
+			Remedy:  fmt.Sprintf("plug the card reader in and name it; if the key is meant, give --reader %q", settingFor(r.name, names)),
+		}
+	}
 	if len(found) < 2 {
 		return Advice{}
 	}

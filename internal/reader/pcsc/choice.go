@@ -26,7 +26,7 @@ type Choice struct {
 
 	// Guarded by desk.mu.
 	kept  string   // the reader's last name; empty until it is found
-	twins []string // the readers beside it whose names differed only in their numbers
+	twins []string // the most readers seen beside it whose names differed only in their numbers
 
 	advised map[Topic]Advice // the last on each topic; only the open reader uses it
 }
@@ -104,9 +104,12 @@ func (c *Choice) twinsIn(names []string) []string {
 	return twins
 }
 
-// noteTwins is given the service's readers while the chosen one is among them.
+// noteTwins is given the service's readers while the chosen one is among them. A
+// twin that has left still counts, as it may come back under the chosen one's number.
 func (c *Choice) noteTwins(names []string) {
 	c.desk.mu.Lock()
 	defer c.desk.mu.Unlock()
-	c.twins = c.twinsIn(names)
+	if twins := c.twinsIn(names); len(twins) >= len(c.twins) {
+		c.twins = twins
+	}
 }

@@ -102,6 +102,25 @@ func TestTwinThatTakesTheReadersNumberIsNotUsed(t *testing.T) {
 	})
 }
 
+func TestTwinThatLeftFirstIsNotUsed(t *testing.T) {
+	withReaders(t, []string{"Till 00 00", "Till 01 00"}, func(t *testing.T, d *desk) {
+		d.Insert(0, card.New(t0Card))
+		d.Insert(1, card.New(t1Card))
+		c := serve(t, d.options())
+		require.Equal(t, "3B021450", c.atr())
+		d.Unplug(1)
+		time.Sleep(5 * time.Second)
+		assert.Equal(t, "3B021450", c.atr())
+
+		d.Unplug(0)
+		time.Sleep(5 * time.Second)
+		d.Rename(1, "Till 00 00")
+		d.Plug(1)
+		time.Sleep(5 * time.Second)
+		assert.Equal(t, "NAK 23", c.atr())
+	})
+}
+
 func TestTwoEntriesNeverGetOneReader(t *testing.T) {
 	withReaders(t, []string{"Till 01 00", "Back 1"}, func(t *testing.T, d *desk) {
 		var both Desk
@@ -137,9 +156,26 @@ func TestAdvice(t *testing.T) {
 			toICC  = `--reader "pcsc:ACS ACR1281 1S Dual Reader [ACR1281 1S Dual Reader ICC]"`
 		)
 		assert.Equal(t, []Advice{
-			{SeveralMatches, `the name matches 2 readers, ["` + picc + `" "` + icc + `"], and the gateway uses "` + picc + `"`, "name one, with " + toPICC + " or " + toICC},
+			{VagueName, `the name matches 2 readers, ["` + picc + `" "` + icc + `"], and the gateway uses "` + picc + `"`, "name one, with " + toPICC + " or " + toICC},
 			{CardInOtherSlot, `a card lies in "` + icc + `", another slot of this device`, "to serve that slot, give " + toICC},
 		}, advice)
+	})
+}
+
+func TestAdviceOnAKeyThatWasNotNamed(t *testing.T) {
+	withReaders(t, []string{yubiKey}, func(t *testing.T, d *desk) {
+		for part, want := range map[string]int{"": 1, "yubi": 0} {
+			var advice []Advice
+			p := open(t, named(d.backEnd.reach(d.Daemon), part))
+			p.reader.(Adviser).AdviseTo(func(a Advice) { advice = append(advice, a) })
+			p.status()
+			p.status()
+			require.Len(t, advice, want)
+			for _, a := range advice {
+				assert.Contains(t, a.Problem, "looks like a security key")
+				assert.Contains(t, a.Remedy, `--reader "pcsc:Yubico YubiKey OTP+FIDO+CCID"`)
+			}
+		}
 	})
 }
 
