@@ -190,6 +190,7 @@ func TestAGuessGetsANote(t *testing.T) {
 		"00000000: 533ff41b 12341365 c0000000 fffffff0": "first byte on the left",
 		"00000000: 911013a2 ffffffff  ........":         "first byte on the left",
 		"000000 12341365533ff41b fffffff0c0000000":      "first byte on the left",
+		"0x533ff41b, 0x12341365, 0xc0000000":            "first byte on the left",
 		"0: 00010001 00010001\n1: 00010001 00010001":    "if its digits are binary",
 		lists(8, "%s\n")(chip.NewPhone().Memory):        "its 2 lists were joined",
 	} {
@@ -263,16 +264,16 @@ func TestAddressesAreNeverTakenForBytes(t *testing.T) {
 	cards := [][]byte{chip.NewSLE4442().Memory, chip.NewPhone().Memory, chip.Blank(64)}
 	for _, address := range []string{"%[1]d", "%02[1]d", "%03[1]d", "%[1]X", "%02[1]X", "%04[1]X", "0x%02[1]X"} {
 		for _, value := range []string{"%[2]d", "%03[2]d", "%[2]X", "%02[2]X", "0x%02[2]X", "%08[2]b"} {
-			for _, layout := range []string{"A\tV\n", "A V\r\n", "A,V\n", "A: V\n", "A = V\n", "(A, V)\n", "V A\n", "A V ", "A\nV\n"} {
+			for _, layout := range []string{"A\tV\n", "A V\r\n", "A,V\n", "A: V\n", "A = V\n", "(A, V)\n", "V A\n", "A V ", "A:V ", "A\nV\n", "A A V V\n"} {
 				format := strings.NewReplacer("A", address, "V", value).Replace(layout)
 				for _, memory := range cards {
 					saved, err := Load(strings.NewReader(pairs(format, memory)), false)
 					if err != nil || CheckWhole(saved.Memory) != nil || bytes.Equal(memory, saved.Memory) {
 						continue
 					}
-					startsEachLine := layout[0] != 'V' && strings.Count(layout, "\n") == 1
-					mayBeHex := value == "%08[2]b" && !isKnownCard(memory)
-					assert.False(t, (startsEachLine && !mayBeHex) || saved.Notes == nil, "%q: %d bytes read as %d", format, len(memory), len(saved.Memory))
+					// Only pairs that are letter for letter the dump of a larger card may pass.
+					isSameAsDump := layout == "A V " && announcedSize(memory) == 0
+					assert.True(t, isSameAsDump && saved.Notes != nil, "%q: %d bytes read as %d", format, len(memory), len(saved.Memory))
 				}
 			}
 		}
@@ -280,9 +281,18 @@ func TestAddressesAreNeverTakenForBytes(t *testing.T) {
 	_, err := load(pairs("%d\t%d\n", chip.NewSLE4442().Memory))
 	require.ErrorIs(t, err, errAddresses)
 	for _, format := range []string{"%02X: %02X\n", "%03d: %08b\n"} {
-		got, err := load(pairs(format, chip.NewSLE4442().Memory))
-		require.NoError(t, err, format)
-		assert.Equal(t, chip.NewSLE4442().Memory, got, format)
+		for _, memory := range cards {
+			got, err := load(pairs(format, memory))
+			require.NoError(t, err, format)
+			assert.Equal(t, memory, got, format)
+		}
+	}
+}
+
+func TestPaddingIsNotTakenForBytes(t *testing.T) {
+	for _, format := range []string{"%04[2]X ", "0x%08[2]X, ", "12:30:01 %02[2]X\n", "%06X%02X\n"} {
+		_, err := load(pairs(format, chip.NewSLE4442().Memory))
+		assert.ErrorIs(t, err, errAddresses, format)
 	}
 }
 
@@ -296,6 +306,11 @@ func TestCardThatHoldsCountingWords(t *testing.T) {
 		require.NoError(t, err, form)
 		assert.Equal(t, memory, saved.Memory, form)
 		assert.Len(t, saved.Notes, notes, form)
+	}
+	for _, format := range []string{"%[2]d, ", "%[2]d,", "0x%02[2]X, "} {
+		got, err := load("[" + pairs(format, memory) + "]")
+		require.NoError(t, err, format)
+		assert.Equal(t, memory, got, format)
 	}
 }
 

@@ -95,7 +95,7 @@ type numbering struct {
 }
 
 // parseNumbered reads rows that start with their offsets or their numbers. Binary
-// digits are valid hex, so both may fit. It then takes a known card to be binary.
+// digits are valid hex, so both may fit. It then chooses as [parseBits] does.
 func parseNumbered(rows []row) (Saved, error) {
 	inHex := []numbering{{base: 16}, {base: 10}, {base: 16, countsRows: true}, {base: 10, countsRows: true}}
 	const odWidth = 7
@@ -110,7 +110,7 @@ func parseNumbered(rows []row) (Saved, error) {
 	saved := Saved{Memory: memory, hasOffsets: true}
 	switch bits, _ := firstThatFits(rows, inBinary); {
 	case bits == nil, len(bits) == len(memory):
-	case isKnownCard(bits):
+	case isCardSize(len(bits)) && slices.Max(bits) > 0:
 		saved.Memory = bits
 		saved.Notes = []string{noteBinary}
 	default:

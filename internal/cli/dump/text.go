@@ -80,7 +80,7 @@ func parseSpelling(text string) (Saved, error) {
 	}
 	saved, err := parseListing(text)
 	if err == nil {
-		if bareWords.MatchString(text) {
+		if bareWords.MatchString(text) || wordList.MatchString(text) {
 			saved.Notes = append(saved.Notes, "its words were read with the first byte on the left, which is wrong for od -x and xxd -e")
 		}
 		if bits != nil {
@@ -165,7 +165,7 @@ func parseBits(words []string) (memory []byte, isLikely bool) {
 // isKnownCard reports whether memory is a phone card, or has a header that fits it.
 func isKnownCard(memory []byte) bool {
 	_, isMirrored := carddata.MirroredPhoneCard(memory)
-	return isMirrored || carddata.IsPhoneCard(memory) || announcedSize(memory) == len(memory)
+	return isMirrored || carddata.IsPhoneCard(memory) || isWholeCard(memory)
 }
 
 // The notations of one number to a byte. Each has a word that only it can have.

@@ -25,6 +25,8 @@ var (
 	wordsAndText = regexp.MustCompile(`^[[:xdigit:]]+: +((?:[[:xdigit:]]{4,} )+) +(.*)$`)
 	// bareWords is a row of 16, 32 or 64-bit words, with no text to show their order.
 	bareWords = regexp.MustCompile(`(?m)^ *[[:xdigit:]]{4,}:?(( +([[:xdigit:]]{4}|[[:xdigit:]]{8}|[[:xdigit:]]{16}))+|( [[:xdigit:]]{8})+ +\.+) *$`)
+	// wordList is such words as a program's source has them.
+	wordList = regexp.MustCompile(`(?i)0x[[:xdigit:]]{4,},\s*0x[[:xdigit:]]{4}`)
 )
 
 // checkWords refuses the rows of od and xxd -e, which could pass for other bytes.
