@@ -80,12 +80,11 @@ func (f *dumpFlags) run(cmd *cobra.Command) error {
 			failure = badInput(fmt.Errorf("%s: %w", f.from, failure))
 		}
 	}
-	// A card with damaged contents is worth saving. A damaged file may be misread,
-	// and a part of a card could later pass for a smaller card.
+	// A card with damaged contents is worth saving. A damaged file may be misread.
 	switch {
 	case f.out == "":
 	case err != nil:
-		failure = fmt.Errorf("%w\n%s was not written", failure, f.out)
+		failure = errors.Join(failure, savePart(f.out, memory))
 	case f.from == "" || failure == nil:
 		failure = errors.Join(failure, dump.Save(f.out, memory))
 	}
@@ -101,6 +100,16 @@ func (f *dumpFlags) run(cmd *cobra.Command) error {
 		Error *failureJSON `json:"error,omitempty"`
 	}{report, saved.Notes, newFailureJSON(failure)})
 	return cmp.Or(err, asPrinted(failure))
+}
+
+// savePart keeps a part of a card under another name than path, where it would
+// replace a whole dump, or pass for a smaller card. Its error says where it is.
+func savePart(path string, memory []byte) error {
+	partPath := path + ".partial"
+	if err := dump.Save(partPath, memory); err != nil {
+		return err
+	}
+	return fmt.Errorf("that part is in %s, and %s was not written", partPath, path)
 }
 
 func (f *dumpFlags) readFile(cmd *cobra.Command) (dump.Saved, error) {

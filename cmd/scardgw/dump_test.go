@@ -85,8 +85,12 @@ func TestDumpShowsWhatTheReaderReaches(t *testing.T) {
 			got := runDump(t, "", nil, "--addr", serveGemCore(t, reading, c.opts, c.card), "--out", path)
 			require.Contains(t, got.stdout, hex.Dump(c.want)+"\n")
 			require.Contains(t, got.stderr, "only the first 256 bytes were read, and the card goes on: at offset 0x100")
+			require.Contains(t, got.stderr, "that part is in "+path+".partial")
 			require.Equal(t, exitStatus, got.code)
 			require.NoFileExists(t, path)
+			part, err := os.ReadFile(path + ".partial")
+			require.NoError(t, err)
+			require.Equal(t, c.want, part)
 		}
 	}
 }
