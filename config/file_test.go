@@ -154,3 +154,8 @@ readers:
 		"no toggle":        {file("require-atr: always"), "expected true or false"},
 	})
 }
+
+func TestATLSFileMayLieInAFolderNamedTilde(t *testing.T) {
+	cfg := args("--tls-cert ~/cert.pem --tls-key ~/key.pem").must(t)
+	assert.Equal(t, "~/cert.pem", cfg.Readers[0].TLS.CertFile)
+}

@@ -130,7 +130,7 @@ var settings = []setting{
 	{"max-connections", wholeProcess, single, "256", "the `NUMBER` of client connections that may be open, over all readers",
 		processField(number(1, math.MaxUint16), func(c *Config) *int { return &c.MaxConnections })},
 	{"spool-dir", wholeProcess, single, "", "keep print jobs that have to wait in this `FOLDER`, through a restart",
-		func(c *Config, _ *Reader, v value) error { return storePath(v, &c.SpoolDir) }},
+		func(c *Config, _ *Reader, v value) error { return storePath(v, parseNewFolder, &c.SpoolDir) }},
 	{"log-level", wholeProcess, single, "info", "the lowest `LEVEL` to log: debug, info, warn or error",
 		processField(parseLevel, func(c *Config) *slog.Level { return &c.LogLevel })},
 	{"log-format", wholeProcess, single, "text", "the `FORMAT` of log lines: text or json",
@@ -227,12 +227,12 @@ func listField[T any](parse parser[T], of func(*Reader) *[]T) func(*Config, *Rea
 }
 
 func pathField(of func(*Reader) *string) func(*Config, *Reader, value) error {
-	return func(_ *Config, r *Reader, v value) error { return storePath(v, of(r)) }
+	return func(_ *Config, r *Reader, v value) error { return storePath(v, parseText, of(r)) }
 }
 
 // storePath reads a relative path in the file as relative to that file.
-func storePath(v value, path *string) error {
-	err := store(v, parsePath, path)
+func storePath(v value, parse parser[string], path *string) error {
+	err := store(v, parse, path)
 	if *path != "" && v.dir != "" && !filepath.IsAbs(*path) {
 		*path = filepath.Join(v.dir, *path)
 	}

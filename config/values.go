@@ -118,8 +118,8 @@ func parseText(text string) (string, error) {
 	return text, nil
 }
 
-// parsePath refuses what only a shell would expand. It would name a folder "~".
-func parsePath(text string) (string, error) {
+// parseNewFolder refuses what only a shell would expand, or a folder "~" would be made.
+func parseNewFolder(text string) (string, error) {
 	if strings.HasPrefix(text, "~/") {
 		return "", errors.New("only a shell knows ~; write the path in full")
 	}
