@@ -50,7 +50,10 @@ func carriesKey(apdu []byte) bool {
 		0xDB,       // PUT DATA imports keys, and a chain's later parts do not say which
 		0xFE, 0xFF: // Yubico's PIV imports a key, and sets the management key
 		return true
-	case 0xE2, 0xE6: // GlobalPlatform's STORE DATA, and INSTALL with an applet's first PIN
+	case 0x01, 0x03: // Yubico's OATH stores an account's secret, and sets its password
+		return !isProprietary
+	case 0x14, // a SIM's TERMINAL RESPONSE has what its user typed
+		0xE2, 0xE6: // GlobalPlatform's STORE DATA, and INSTALL with an applet's first PIN
 		return isProprietary
 	case 0x2A, 0x2B: // PERFORM SECURITY OPERATION, with a plain value going in or out
 		const plainValue = 0x80

@@ -16,7 +16,7 @@ func TestCarriesCode(t *testing.T) {
 			instructions = append(instructions, byte(ins))
 		}
 	}
-	assert.Equal(t, hextest.Bytes("20 21 24 25 26 27 28 29 2C 2D 86 87 88 89 C2 C3 D8 DA DB E2 E6 FE FF"), instructions)
+	assert.Equal(t, hextest.Bytes("14 20 21 24 25 26 27 28 29 2C 2D 86 87 88 89 C2 C3 D8 DA DB E2 E6 FE FF"), instructions)
 
 	for apdu, want := range map[string]bool{
 		"FF 20 0000 03 A1B2C3": true, "FF 21 0000 04 1234 5678": true, "FF D2 0001 03 A1B2C3": true,
@@ -39,6 +39,9 @@ func TestCarriesCode(t *testing.T) {
 		"00 E2 0000 01 01": false, "80 50 0000 01 01": false, "80 F2 8000 02 4F00": false,
 		// SIM
 		"A0 88 0000 01 01": true, "00 88 0081 01 01": true, "A0 2C 0000 01 01": true, "A0 A4 0000 02 3F00": false,
+		"A0 14 0000 07 8D050431323334": true, "00 14 0000 01 01": false,
+		// OATH
+		"00 01 0000 05 7303210631": true, "00 03 0000 03 730121": true, "00 A1 0000": false,
 	} {
 		assert.Equal(t, want, iso7816.CarriesCode(hextest.Bytes(apdu)), apdu)
 	}

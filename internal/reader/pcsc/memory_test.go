@@ -375,24 +375,48 @@ func TestProcessorCardWithAMemoryCardsATR(t *testing.T) {
 func TestCodesStayOutOfTheLog(t *testing.T) {
 	withChip(t, []model{acs, omnikey}, chip.NewSLE4428, func(t *testing.T, b *bench[*chip.ThreeWire]) {
 		b.chip.Guard.Code = hextest.Bytes("C0DE")
-		var log strings.Builder
-		opts := b.options()
-		e := engine.New(engine.Config{
-			Open:        func(ctx context.Context) (engine.Reader, error) { return Open(ctx, opts) },
-			Logger:      slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug})),
-			LogCardData: true,
-		})
-		client := e.Connect(engine.Peer{})
-		c := customer{t, client.Do}
-		for _, apdu := range []string{
+		log := b.logOf(t,
 			"FF20000002C0DE", "00B0000004", "FFB1000003", "FFB003FC04", "00B003FC04", "FFD003FD03FFC0DE", "FF21000004C0DEC0DE",
 			"FF70076B07A605A103CEFE0000", "0024000004C0DEC0DE", "00B0001004", "00B0002004",
-		} {
-			require.NotContains(t, c.send(apdu), "NAK")
-		}
-		client.Close()
-		require.NoError(t, e.Close())
-		assert.Contains(t, log.String(), fmt.Sprintf("data=%X", b.chip.Memory[0x20:0x24]))
-		assert.NotRegexp(t, "data=[0-9A-F]*(C0|DE)", log.String())
+		)
+		assert.Contains(t, log, fmt.Sprintf("data=%X", b.chip.Memory[0x20:0x24]))
+		assert.NotRegexp(t, "data=[0-9A-F]*(C0|DE)", log)
 	})
+}
+
+// takesEveryType is an ACS reader with the card types that its simulator lacks.
+type takesEveryType struct{ pcscd.Emulation }
+
+func (takesEveryType) Exchange([]byte) ([]byte, error) { return hextest.Bytes("9000"), nil }
+
+func TestDataOfACSsOtherCardsStaysOutOfTheLog(t *testing.T) {
+	for number, isShown := range map[string]bool{"01": true, "03": false, "04": false, "08": false, "09": false} {
+		synctest.Test(t, func(t *testing.T) {
+			d := newDesk(t, backEnds[0], pcscd.Options{
+				Readers:  []string{acs.name + " 00 00"},
+				Firmware: func(c sim.Card) pcscd.Emulation { return takesEveryType{acs.firmware(c)} },
+			}, blank24C64())
+			log := d.logOf(t, "FFA4000001"+number, "FFD0000802C0DE")
+			assert.Equal(t, isShown, strings.Contains(log, "C0DE"), number)
+		})
+	}
+}
+
+// logOf returns the fullest log that these commands can leave.
+func (d *desk) logOf(t *testing.T, apdus ...string) string {
+	var log strings.Builder
+	opts := d.options()
+	e := engine.New(engine.Config{
+		Open:        func(ctx context.Context) (engine.Reader, error) { return Open(ctx, opts) },
+		Logger:      slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug})),
+		LogCardData: true,
+	})
+	client := e.Connect(engine.Peer{})
+	c := customer{t, client.Do}
+	for _, apdu := range apdus {
+		require.NotContains(t, c.send(apdu), "NAK")
+	}
+	client.Close()
+	require.NoError(t, e.Close())
+	return log.String()
 }

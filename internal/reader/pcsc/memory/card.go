@@ -19,6 +19,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"slices"
 
 	"scardgw/internal/fault"
 	"scardgw/internal/memcard"
@@ -159,6 +161,9 @@ func (c *Card) probe(ctx context.Context) error {
 // passThrough sends a client's command to the reader, and notes what it may change.
 func (c *Card) passThrough(ctx context.Context, apdu []byte) ([]byte, error) {
 	b := c.bus
+	if c.clientType != 0 && !slices.Contains(slices.Collect(maps.Values(acsTypes)), c.clientType) {
+		trace.Conceal(ctx) // ACS's other cards keep their codes among their data
+	}
 	mayOpenChip := b.dialect.mayOpenChip(apdu[1])
 	if err := c.prepareReader(ctx, apdu, mayOpenChip); err != nil {
 		return nil, fault.NotSent(err)
