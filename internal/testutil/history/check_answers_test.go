@@ -65,19 +65,15 @@ func (l *line) isStandIn(answer string) bool {
 	return false
 }
 
-// questionFor returns the first open question that an answer fits. One that may
-// have been dropped in silence gives way to a later one.
-func (k *checker) questionFor(c *conn, answer message) (found *line) {
-	var lastFrame time.Duration // which answers wait for
+// questionFor returns the first open question that an answer fits. As some are
+// dropped in silence, it prefers one that came after the last to be answered.
+func (k *checker) questionFor(c *conn, answer message, lastID int) (found *line) {
 	for _, l := range k.linesOf[c] {
-		if l.getsFrame() {
-			lastFrame = l.reply.at
-		}
 		isOpen := l.hasAnswer() && l.reply.at == never && l.came <= answer.at
 		if !isOpen || (answer.text != l.genuineAnswer() && !l.isStandIn(answer.text)) {
 			continue
 		}
-		if l.hasStandIn() || (lastFrame <= answer.at && answer.at < max(l.came, lastFrame)+reachTime) {
+		if l.hasStandIn() || l.id > lastID {
 			return l
 		}
 		found = cmp.Or(found, l)
@@ -88,10 +84,12 @@ func (k *checker) questionFor(c *conn, answer message) (found *line) {
 // pairAnswers returns the questions in the order of their answers.
 func (k *checker) pairAnswers(c *conn) (answered []*line) {
 	_, answers, rest := splitReplies(c.writes)
+	lastID := 0
 	for _, a := range answers {
-		switch l := k.questionFor(c, a); {
+		switch l := k.questionFor(c, a, lastID); {
 		case l != nil:
 			l.reply = a
+			lastID = l.id
 			answered = append(answered, l)
 		case k.isUnforeseen(a):
 			k.seen["late answers to data on a wire, which went to the next client"]++
@@ -114,7 +112,7 @@ func (k *checker) isUnforeseen(answer message) bool {
 }
 
 // isCutAnswer reports whether text starts an answer that a wire was still bringing
-// when the client or the printer went away.
+// when the client went away.
 func (k *checker) isCutAnswer(c *conn, text string) bool {
 	return k.printer.isWire() && slices.ContainsFunc(k.linesOf[c], func(l *line) bool {
 		return l.hasAnswer() && commonLength(text, l.genuineAnswer()) > 0
@@ -122,12 +120,13 @@ func (k *checker) isCutAnswer(c *conn, text string) bool {
 }
 
 func (k *checker) checkAnswers(c *conn) {
-	if k.mayMeetLateAnswer(c) {
-		k.seen["clients on a wire that may get another's answer after its time-out"]++
+	meetsLateAnswer := k.mayMeetLateAnswer(c)
+	if k.printer.isWire() && (meetsLateAnswer || k.mayGetHalfAnAnswer(c)) {
+		k.seen["clients on a wire whose answers cannot be told apart"]++
 		return
 	}
 	answered := k.pairAnswers(c)
-	if slices.ContainsFunc(k.linesOf[c], func(l *line) bool { return l.hasAnswer() && (k.mayLieUnread(l) || k.mayBeData(l)) }) {
+	if meetsLateAnswer || slices.ContainsFunc(k.linesOf[c], func(l *line) bool { return l.hasAnswer() && (k.mayLieUnread(l) || k.mayBeData(l)) }) {
 		return
 	}
 	for i, first := range answered {
@@ -151,22 +150,34 @@ func (k *checker) checkAnswers(c *conn) {
 	}
 }
 
-// mayMeetLateAnswer reports whether a client had a question open when a wire brought
+// mayMeetLateAnswer reports whether a client had a question open when the printer gave
 // an answer that had timed out, and that the gateway had not replaced. Nothing tells
 // that from a printer that ignored the first question and answers the second.
 func (k *checker) mayMeetLateAnswer(c *conn) bool {
-	return k.printer.isWire() && slices.ContainsFunc(k.paper, func(pc *piece) bool {
+	return slices.ContainsFunc(k.paper, func(pc *piece) bool {
 		isLate := pc.answered != never && pc.answered >= pc.taken+answerTime && !(item{kind: pc.kind}).hasStandIn()
-		return isLate && k.wasAskedMeanwhile(pc) && slices.ContainsFunc(k.linesOf[c], func(l *line) bool {
-			return l.hasAnswer() && pc.taken-reachTime <= l.came && l.came <= pc.answered
-		})
+		return isLate && k.wasAskedMeanwhile(pc) && k.asksDuring(c, pc)
+	})
+}
+
+// mayGetHalfAnAnswer reports whether the printer went off in the middle of one.
+func (k *checker) mayGetHalfAnAnswer(c *conn) bool {
+	return slices.ContainsFunc(k.paper, func(pc *piece) bool {
+		isOwn := pc.line == nil || pc.line.conn == c
+		return isOwn && pc.answered != never && pc.answered > pc.printout.dropped
+	})
+}
+
+func (k *checker) asksDuring(c *conn, question *piece) bool {
+	return slices.ContainsFunc(k.linesOf[c], func(l *line) bool {
+		return l.hasAnswer() && question.taken-reachTime <= l.came && l.came <= question.answered
 	})
 }
 
 // wasAskedMeanwhile reports whether another question went out before one had its answer.
 func (k *checker) wasAskedMeanwhile(first *piece) bool {
 	return slices.ContainsFunc(k.paper[slices.Index(k.paper, first)+1:], func(pc *piece) bool {
-		return (item{kind: pc.kind}).hasAnswer() && pc.taken <= first.answered
+		return (item{kind: pc.kind}).hasAnswer() && pc.printout == first.printout && pc.taken <= first.answered
 	})
 }
 

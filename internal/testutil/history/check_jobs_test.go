@@ -19,6 +19,8 @@ const (
 	hangUpTime = 1100 * ms
 	// textTime is the silence that ends a job without an end mark.
 	textTime = 5 * sec
+	// replyPause is the silence that ends a reply which nobody had foreseen.
+	replyPause = 200 * ms
 	// doubtTime is how long after a job a broken link still counts it as lost.
 	doubtTime = 5 * sec
 	// turnTime is how long the printer may lie idle between two clients, apart from
@@ -31,7 +33,7 @@ func (k *checker) checkPrinting() {
 	k.checkNameless()
 	k.checkPrintOrder()
 	for _, l := range k.lines {
-		if l.isJob() && l.piece != nil && !k.mayLieUnread(l) {
+		if l.isJob() && l.piece != nil && l.came < k.stopped && !k.mayLieUnread(l) {
 			if idle := k.idleTime(l, l.piece.taken); idle > 0 {
 				k.fail(ruleNoWait, "%s waited while the printer had nothing to do for %s", l, idle)
 			}
@@ -138,6 +140,7 @@ func (k *checker) holds(waiting *line) (held []period) {
 		isInText = it.isText() || isInText && pc.kind != kindJob
 		if isInText {
 			end = max(end, k.textEnd(pc, delivered))
+			held = append(held, period{pc.answered, pc.answered + replyPause})
 		}
 		if isInText || !it.isQuestion() || !pc.isWhole || k.mayBeAhead(pc, waiting) {
 			held = append(held, period{pc.taken, end}, pc.printout.hangingUp(end))
@@ -242,8 +245,10 @@ func (k *checker) fateOf(l *line) fate {
 		return inDoubt // too little has come to tell what it is
 	case !l.isJob():
 		return notLost
-	case l.isNameless(), l.began >= min(c.cutOff, k.stopped):
+	case l.isNameless(), l.began >= min(c.cutOff, k.stopped), l.isText() && k.wasInterrupted(l.sent, c):
 		return inDoubt
+	case l.isCut() && l.came != never:
+		return inDoubt // it lacks only its LF
 	case isCutShort && c.reset < min(c.fin, c.cutOff, k.stopped) && l.kind != kindText && l.arrived > len(cardWords):
 		return lost
 	case pc != nil && pc.isWhole && pc.acked != never:

@@ -137,7 +137,9 @@ func (k *checker) hasCause(l *line) bool {
 		return hasWaited && l.reply.at <= k.heldUntil(l, l.reply.at)+k.powerUp()
 	case 0x21:
 		start := k.ownStart(l)
-		lacksATR := k.requireATR && (start == nil || start.kind != kindATR || !start.isAcked())
+		lacksATR := k.requireATR && (start == nil || start.kind != kindATR || !start.isAcked() || k.any(func(atr *line) bool {
+			return atr.kind == kindATR && atr.conn == l.conn && atr.isBetween(start, l) // and got 20
+		}))
 		return l.kind == kindData && (lacksATR || k.mayHaveLostSession(l))
 	case 0x22:
 		return k.hangsOn(l.id) || k.wasEmpty(l.due-fastestHand, l.reply.at)

@@ -145,11 +145,10 @@ func (k *checker) fail(r rule, format string, args ...any) {
 	k.breaches = append(k.breaches, breach{r, fmt.Sprintf(format, args...)})
 }
 
-// wasInterrupted reports whether the gateway stopped, or cut a client off, in the
-// middle of an item.
+// wasInterrupted reports whether the gateway stopped, or cut a client off, before
+// all of an item had come.
 func (k *checker) wasInterrupted(s *sent, c *conn) bool {
-	at := min(k.stopped, c.cutOff)
-	return s.began <= at && at < s.came
+	return s.began != never && min(k.stopped, c.cutOff) < s.came
 }
 
 func (k *checker) newLine(s *sent, c *conn) *line {

@@ -94,8 +94,8 @@ func (c *client) noteArrival(n int) {
 		n -= part
 		s.arrived += part
 		s.began = min(s.began, now)
-		// A line ends at the CR of its CRLF.
-		if s.arrived == len(s.text) || s.text[s.arrived-1:] == "\r\n" {
+		// A line ends at the CR of its CRLF, except in PJL.
+		if s.arrived == len(s.text) || (s.text[s.arrived-1:] == "\r\n" && s.kind != kindEcho) {
 			s.came = min(s.came, now)
 		}
 		if s.arrived == len(s.text) {
