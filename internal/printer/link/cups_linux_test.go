@@ -17,6 +17,7 @@ import (
 
 	"scardgw/internal/printer/link"
 	"scardgw/internal/testutil/program"
+	"scardgw/internal/testutil/wine"
 )
 
 const (
@@ -166,4 +167,35 @@ func TestCUPS(t *testing.T) {
 	})
 	server.Stop(syscall.SIGTERM)
 	refuses(t, "Labels", "CUPS is not running")
+}
+
+// Wine's spooler passes its jobs on to CUPS.
+func TestWindowsSpooler(t *testing.T) {
+	if !program.Isolate(t) {
+		return
+	}
+	startCUPS(t)
+	nextJob := addQueue(t, "Büro")
+	gateway, spool := wine.NewPrefix(t).Gateway(t), wine.Path(t.TempDir())
+	out, code := gateway.Run(t, "doctor", "--printer", "queue:Büro", "--spool-dir", spool)
+	require.Zero(t, code, out)
+	assert.Contains(t, out, `--printer "queue:Büro"`)
+
+	// A missing queue is a printer that is down, so its job waits for the next start.
+	job := fmt.Appendf(nil, "^XA^GFB,70000,70000,100,%s^FS^XZ", everyByte(70_000))
+	g := gateway.Serve(t, "--printer", "queue:Missing", "--spool-dir", spool)
+	client, err := net.Dial("tcp", g.Addr)
+	require.NoError(t, err)
+	defer client.Close()
+	_, err = client.Write(job)
+	require.NoError(t, err)
+	g.Await(1, "printer is down.*no such queue")
+	out, _ = gateway.Run(t, "serve", "--spool-dir", spool)
+	assert.Contains(t, out, "another gateway uses it")
+	require.Zero(t, g.Stop(syscall.SIGINT))
+
+	g = gateway.Serve(t, "--printer", "queue:Büro", "--spool-dir", spool)
+	assert.Equal(t, job, nextJob())
+	require.Zero(t, g.Stop(syscall.SIGINT))
+	assert.NotContains(t, g.Log(), "failed")
 }
