@@ -28,7 +28,7 @@ func TestTheContextEndsACallThatBeginsAfterTheFirstSignal(t *testing.T) {
 
 func TestOtherSignalsWaitForTheCall(t *testing.T) {
 	err := interrupt.Call(t.Context(), func() error {
-		thread, sent := unix.Gettid(), make(chan error, 1)
+		thread, sent := unix.Gettid(), make(chan struct{})
 		go func() {
 			for range 100 {
 				_ = unix.Tgkill(unix.Getpid(), thread, unix.SIGCHLD)

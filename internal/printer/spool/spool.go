@@ -210,7 +210,7 @@ func (s *Spool) within(limit time.Duration, call func() error) error {
 	}
 	s.overdue.Add(1)
 	go func() {
-		<-result
+		<-result //nolint:errcheck // a change that failed is tried again
 		s.overdue.Add(-1)
 	}()
 	return errHangs
