@@ -112,6 +112,18 @@ func TestAResetDoesNotCarryASlowBatchOverToAnotherCard(t *testing.T) {
 	})
 }
 
+func TestNoResetRevivesALineFromBeforeASwap(t *testing.T) {
+	onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
+		holder := listener.dial(t, "127.0.0.2").send(atrLine).expect(atrReply)
+		client := listener.dial(t, alice).send(strings.Repeat(atrLine+verifyLine, 2))
+		r.swap()
+		time.Sleep(time.Second)
+		holder.send(closeLine)
+		client.expect(strings.Repeat(atrReply+endedReply, 2))
+		assert.Empty(t, r.apdus.all())
+	})
+}
+
 func TestALongBatchOutlastsTheWaitingTime(t *testing.T) {
 	onPipes(t, setup{card: card.Config{Think: 10 * time.Millisecond}}, func(t *testing.T, _ *rig, listener *pipes) {
 		const lines = 2500

@@ -19,7 +19,7 @@ var errBehindFailure = &scard.Error{Code: scard.CodeSessionEnded, Cause: errors.
 // lineRunner is the state of the goroutine that runs a client's lines.
 type lineRunner struct {
 	*client
-	// session stands for the card that the last command ran on. It is nil between sessions.
+	// session stands for the card that the last ACKed line was meant for. It is nil between sessions.
 	session *engine.Arrival
 	failure failure
 	frame   []byte
@@ -88,7 +88,7 @@ func (r *lineRunner) run(ctx context.Context, l line) ([]byte, error) {
 	case l.is(scard.OpClose):
 		r.session = nil
 	case err == nil:
-		r.session = new(r.card.Arrival())
+		r.session = &arrival
 		r.failure.isReset = r.failure.isReset || l.is(scard.OpATR)
 	}
 	return payload, err

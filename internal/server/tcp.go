@@ -241,8 +241,12 @@ func (c *connection) readUntilReset() (ended bool) {
 // runs no line. To close with unread input would be a reset, which can destroy
 // the last reply.
 func (c *connection) drain() {
-	defer c.printing.cutShort(errStopping)
-	defer c.printing.release()
+	defer func() {
+		if !c.scanner.IsInLine() {
+			c.printing.release()
+		}
+		c.printing.cutShort(errStopping)
+	}()
 	c.scanner.Scan(c.guard.release())
 	for limit := time.Now().Add(drainLimit); time.Now().Before(limit); {
 		if !c.printing.hasRoom(0) {
