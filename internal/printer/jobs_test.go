@@ -434,6 +434,7 @@ func TestHowLongAClientThatHasClosedStays(t *testing.T) {
 		"until a silence, as the printer may hang up": {sent: label("a"), took: 8 * time.Second, heard: "ok"},
 		"not after a label on a wire":                 {isWire: true, sent: label("a")},
 		"after text on a wire":                        {isWire: true, sent: "STATUS?", took: 8 * time.Second, heard: "ok"},
+		"after a control byte":                        {isWire: true, sent: "\x05", took: 8 * time.Second, heard: "ok"},
 		"for an answer":                               {isWire: true, sent: "~HI", took: 3200 * time.Millisecond, heard: "ok"},
 	} {
 		t.Run(name, func(t *testing.T) {

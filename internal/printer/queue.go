@@ -112,8 +112,16 @@ func (e *entry) addData(b []byte, progress stream.Progress) {
 	p := e.pieces[last]
 	p.bytes = append(p.bytes, b...)
 	p.came = time.Now()
-	p.isText = p.isText || progress == stream.Text
+	p.isText = p.isText || hasNoEndMark(b, progress)
 	e.sender.intake.addQueuedBytes(len(b))
+}
+
+// hasNoEndMark also covers a lone control byte, such as the ENQ with which some
+// languages ask for the status.
+func hasNoEndMark(b []byte, progress stream.Progress) bool {
+	last := b[len(b)-1]
+	isControl := last < ' ' && last != '\r' && last != '\n' && last != '\f'
+	return progress == stream.Text || (progress == stream.Done && isControl)
 }
 
 func (e *entry) addPiece(p *piece) {
