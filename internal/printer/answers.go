@@ -198,9 +198,13 @@ func (c *connection) passReply(b []byte) {
 }
 
 func (q *question) pass(part []byte) {
-	if q.deliver != nil && q.state != replaced && q.state != refused && q.sender.client != nil {
+	if q.isPassedOn() {
 		q.deliver(part)
 	}
+}
+
+func (q *question) isPassedOn() bool {
+	return q.deliver != nil && q.state != replaced && q.state != refused && q.sender.client != nil
 }
 
 func (c *connection) isAnswering() bool { return !c.answer.heard.IsZero() }
@@ -238,8 +242,9 @@ func (c *connection) endUnfinishedAnswer() {
 	if !c.isAnswering() {
 		return
 	}
+	q := c.answer.to
 	for _, next := range c.asked {
-		if next.state == sent {
+		if next.state == sent && next.sender == q.sender && q.isPassedOn() {
 			next.noteUnseenAnswer()
 		}
 	}

@@ -439,3 +439,14 @@ func TestAQuestionIsNotDroppedBehindAnswersThatRanTogether(t *testing.T) {
 		assert.Equal(t, `model, battery"GW"`, u.heard())
 	})
 }
+
+func TestAnAnswerThatWentByInADroppedOneIsReplaced(t *testing.T) {
+	run(t, wire, retry, func(t *testing.T, r *rig) {
+		r.user().send(status)
+		time.Sleep(answerWithin + time.Second)
+		u := r.user().send(getvar)
+		r.conn().say(`ready"x"`)
+		time.Sleep(answerWithin)
+		assert.NotEmpty(t, u.heard())
+	})
+}
