@@ -91,8 +91,8 @@ func (k *checker) pairAnswers(c *conn) (answered []*line) {
 			l.reply = a
 			lastID = l.id
 			answered = append(answered, l)
-		case k.isUnforeseen(a):
-			k.seen["late answers to data on a wire, which went to the next client"]++
+		case k.ranTogether(c, a):
+			k.seen["late answers that came as part of a reply to data"]++
 		default:
 			k.fail(ruleAsker, "%s was sent %+q, which answers none of its questions", c, a.text)
 		}
@@ -103,11 +103,24 @@ func (k *checker) pairAnswers(c *conn) (answered []*line) {
 	return answered
 }
 
-// isUnforeseen reports whether an answer is to a question that passed for data. A
-// wire gives that to the client whose turn it is.
-func (k *checker) isUnforeseen(answer message) bool {
-	return k.printer.isWire() && k.any(func(l *line) bool {
-		return l.came <= answer.at && k.mayBeData(l) && answer.text == l.genuineAnswer()
+// ranTogether reports whether an answer that the gateway had replaced may have come
+// as part of the reply to a question that passed for data.
+func (k *checker) ranTogether(c *conn, answer message) bool {
+	isItsQuestion := func(l *line) bool { return l.hasStandIn() && answer.text == l.genuineAnswer() }
+	return slices.ContainsFunc(k.linesOf[c], isItsQuestion) && slices.ContainsFunc(k.linesOf[c], k.mayBeData)
+}
+
+// mayMeetUnforeseenAnswer reports whether a client was there soon after another's question
+// had passed for data. A wire gives the reply to that to the client whose turn it is.
+func (k *checker) mayMeetUnforeseenAnswer(c *conn) bool {
+	return k.any(func(data *line) bool {
+		if data.conn == c || !k.mayBeData(data) {
+			return false
+		}
+		return slices.ContainsFunc(k.paper, func(pc *piece) bool {
+			isOpen := pc.kind == data.kind && pc.taken >= data.came && pc.answered != never
+			return isOpen && c.opened <= pc.answered+answerTime && pc.taken <= min(k.over(c), c.closed)
+		})
 	})
 }
 
@@ -121,7 +134,7 @@ func (k *checker) isCutAnswer(c *conn, text string) bool {
 
 func (k *checker) checkAnswers(c *conn) {
 	meetsLateAnswer := k.mayMeetLateAnswer(c)
-	if k.printer.isWire() && (meetsLateAnswer || k.mayGetHalfAnAnswer(c)) {
+	if k.printer.isWire() && (meetsLateAnswer || k.mayMeetUnforeseenAnswer(c) || k.mayGetHalfAnAnswer(c)) {
 		k.seen["clients on a wire whose answers cannot be told apart"]++
 		return
 	}

@@ -125,8 +125,7 @@ func (k *checker) hasCause(l *line) bool {
 	case 0x03, 0x10:
 		return k.wasEmpty(l.due, l.reply.at)
 	case 0x20:
-		closedLate := l.conn.fin > l.came+patientFIN && l.conn.fin <= l.reply.at
-		if closedLate || k.isCutOffSoon(l) {
+		if k.isCutOffSoon(l) {
 			return true
 		}
 		if fin := l.conn.lateFIN(); fin <= l.reply.at && k.heldUntil(l, l.reply.at)+k.powerUp() >= fin {
