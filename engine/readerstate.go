@@ -213,6 +213,8 @@ func (st *readerState) release(ctx context.Context, power powerUp) {
 	if st.reader == nil || st.power != power {
 		return
 	}
+	// A long wait for the device's other slot would make the next line's reply late.
+	defer st.limitWaits(time.Now())()
 	if st.swapDetection != byReader {
 		// This is the last chance to see that the card was changed.
 		if err := st.poll(ctx, controlTimeout); err != nil && !errors.Is(err, ErrNoCard) {

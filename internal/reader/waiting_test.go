@@ -192,3 +192,26 @@ func TestACardThatGoesInBetweenTheOtherSlotsCommandsIsFollowed(t *testing.T) {
 		require.Equal(t, ok, own.data(verifyPIN))
 	})
 }
+
+// The time of a CT_CLOSE, which has no reply, adds to the wait for the next line's.
+func TestCloseDoesNotWaitForTheOtherSlotsCommand(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		closed := card.New(card.Config{ATR: card.ZebraATR()})
+		r.Insert(0, card.New(card.Config{ATR: hextest.Bytes(t0ATR), Think: 2 * time.Second}))
+		r.Insert(1, closed)
+		neighbour, own := r.serveBoth()
+		require.Equal(t, ok, own.data(verifyPIN))
+		neighbour.line("CT_ATR")
+		var running sync.WaitGroup
+		running.Go(func() { neighbour.data(getSerial) })
+		time.Sleep(500 * time.Millisecond)
+
+		start := time.Now()
+		own.line("CT_CLOSE")
+		assert.Less(t, time.Since(start), time.Second)
+		running.Wait()
+		time.Sleep(time.Second)
+		r.Inspect(func() { assert.False(t, closed.Powered()) })
+		require.Equal(t, "06006982", own.data("00D60000024869"))
+	})
+}
