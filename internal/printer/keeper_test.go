@@ -22,7 +22,7 @@ func withSpool(t *testing.T, dir string, cfg IntakeConfig, test func(*testing.T,
 		require.NoError(t, err)
 		t.Cleanup(store.Close)
 		cfg.Spool = store
-		r := newRig(t, wire, cfg)
+		r := newRig(t, network, cfg)
 		r.down = errRefused
 		for _, job := range found {
 			r.Restore(job)

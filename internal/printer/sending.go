@@ -161,8 +161,10 @@ func (t *turn) mayStart(job *entry) bool {
 		return true
 	case job.copy.state == saving, t.isStuck():
 		return false
+	case t.conn.IsWire, job.copy.state == saved:
+		return len(t.inFlight) == 0
 	}
-	return !t.conn.IsWire || len(t.inFlight) == 0
+	return true
 }
 
 // sendPiece writes as much of an entry's first piece as the link takes in a moment.
