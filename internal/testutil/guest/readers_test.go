@@ -104,6 +104,19 @@ func (m *machine) ccidReaders(t *testing.T) {
 			useReader(t, "pcsc:", func(t *testing.T) reader { return m.plugCCID(t, kind.level) })
 		})
 	}
+	t.Run("LongCommand", m.longCommand)
+}
+
+// longCommand is the limit that docs/pcsc.md states for a short-APDU reader.
+func (m *machine) longCommand(t *testing.T) {
+	r := m.plugCCID(t, ccid.ShortAPDU)
+	g := serve(t, "--reader", "pcsc:")
+	g.awaitMetric(cardPresent, 1)
+	c := g.dial()
+	c.exchange(countLine, counted(1))
+	c.exchange("! U1 S-CARD CT_DATA 526 80300000000100"+strings.Repeat("00", 256)+"\r\n", "\x15\x22")
+	c.exchange("! U1 S-CARD CT_ATR\r\n", atrReply(r.atr))
+	c.exchange(countLine, counted(2))
 }
 
 // useReader runs the README's example, swaps the card, and replugs the reader during a session.
