@@ -124,6 +124,18 @@ func TestNoResetRevivesALineFromBeforeASwap(t *testing.T) {
 	})
 }
 
+func TestALineThatCameBeforeAnyNAK21IsRefused(t *testing.T) {
+	onPipes(t, setup{}, func(t *testing.T, r *rig, listener *pipes) {
+		client := listener.dial(t, alice).send(atrLine).expect(atrReply)
+		r.swap()
+		time.Sleep(time.Second)
+		client.send(verifyLine + verifyLine)
+		time.Sleep(time.Second) // the first NAK waits to be read
+		client.send(updateLine).expect(strings.Repeat(endedReply, 3))
+		assert.Empty(t, r.apdus.all())
+	})
+}
+
 func TestALongBatchOutlastsTheWaitingTime(t *testing.T) {
 	onPipes(t, setup{card: card.Config{Think: 10 * time.Millisecond}}, func(t *testing.T, _ *rig, listener *pipes) {
 		const lines = 2500

@@ -69,9 +69,7 @@ func (r *lineRunner) run(ctx context.Context, l line) ([]byte, error) {
 	arrival := l.arrival
 	if l.batch <= r.failure.batch {
 		if l.is(scard.OpData) && !r.failure.isReset {
-			if r.lines.cardReplies.Load() == 1 {
-				r.holdNAK(ctx, l) // the client may be waiting for this one
-			}
+			r.failure.batch = r.holdRefusal(ctx, l)
 			return nil, errBehindFailure
 		}
 		arrival = r.failure.meantFor
@@ -98,6 +96,15 @@ func (r *lineRunner) run(ctx context.Context, l line) ([]byte, error) {
 // What the client sends on seeing the NAK is then a new batch.
 func (r *lineRunner) holdNAK(ctx context.Context, l line) uint64 {
 	return r.input.awaitEndOfBatch(ctx, l.came.Add(maxNAKHold))
+}
+
+// holdRefusal is holdNAK for a later line of that batch. The client can be waiting
+// only for the last.
+func (r *lineRunner) holdRefusal(ctx context.Context, l line) uint64 {
+	if r.lines.cardReplies.Load() > 1 {
+		return r.input.awaitEndOfBatch(ctx, time.Time{})
+	}
+	return r.holdNAK(ctx, l)
 }
 
 func (c *client) record(l line, payload []byte, err error) {
