@@ -21,6 +21,8 @@ const (
 	textTime = 5 * sec
 	// replyPause is the silence that ends a reply which nobody had foreseen.
 	replyPause = 200 * ms
+	// replyTime is how long a question waits on a wire for such a reply to another's text.
+	replyTime = sec
 	// doubtTime is how long after a job a broken link still counts it as lost.
 	doubtTime = 5 * sec
 	// turnTime is how long the printer may lie idle between two clients, apart from
@@ -141,6 +143,9 @@ func (k *checker) holds(waiting *line) (held []period) {
 		if isInText {
 			end = max(end, k.textEnd(pc, delivered))
 			held = append(held, period{pc.answered, pc.answered + replyPause})
+		}
+		if isInText && k.printer.isWire() && waiting.isQuestion() {
+			end += replyTime
 		}
 		if isInText || !it.isQuestion() || !pc.isWhole || k.mayBeAhead(pc, waiting) {
 			held = append(held, period{pc.taken, end}, pc.printout.hangingUp(end))

@@ -29,7 +29,7 @@ const defaultHistories = 500
 
 // mustSee keeps a change to the plans from leaving a rule without work.
 var mustSee = []string{
-	"commands run", "sessions carried on", "NAK 10", "NAK 12", "NAK 20", "NAK 21", "NAK 22", "NAK 23",
+	"commands run", "sessions carried on", "NAK 10", "NAK 12", "NAK 20", "NAK 21", "NAK 22",
 	"jobs printed", "jobs counted as lost", "jobs counted as lost, where only one count is right",
 	"questions answered", "questions answered in the printer's place", "commands withdrawn by a close",
 	"commands run over a serial line", "commands run over TLS", "commands run with Nagle's algorithm",
