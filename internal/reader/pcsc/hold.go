@@ -63,6 +63,9 @@ func (h *hold) reset(ctx context.Context) (*activeCard, error) {
 	if !h.mayBeRefusedDirect(err) {
 		return card, err
 	}
+	if errors.Is(err, service.SharingViolation) {
+		share = service.Shared
+	}
 	if err := h.release(ctx); err != nil {
 		return nil, err
 	}
@@ -74,6 +77,10 @@ func (h *hold) takeDirectly(ctx context.Context, share service.Share) (*activeCa
 	// pcscd switches an unused card off on a timer, and takes a direct handle for
 	// no use. With the card off first, that cannot hit the power-up.
 	if err := h.connectDirectly(ctx, share); err != nil {
+		return nil, err
+	}
+	// Another program may have started a transaction since the last look.
+	if err := h.begin(ctx); err != nil && !errors.Is(err, service.Unsupported) {
 		return nil, err
 	}
 	if err := h.switchOff(ctx); err != nil {

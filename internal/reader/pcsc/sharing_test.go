@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -130,6 +131,33 @@ func TestAnotherProgramsTransactionIsLeftAlone(t *testing.T) {
 		d.reset()
 		assert.Equal(t, "63C3", d.send(askPIN))
 	})
+}
+
+// followed lets another program act just after the gateway has got a handle.
+type followed struct {
+	service.Conn
+	follow func()
+}
+
+func (c followed) Connect(ctx context.Context, reader string, share service.Share, accepted service.Protocols) error {
+	defer c.follow()
+	return c.Conn.Connect(ctx, reader, share, accepted)
+}
+
+func TestTransactionThatStartsWhileTheCardIsTakenKeepsItsPower(t *testing.T) {
+	for _, b := range []backEnd{onLinux, onWindows} { // macOS has no transaction on a direct handle
+		synctest.Test(t, func(t *testing.T) {
+			d := newDesk(t, b, pcscd.Options{}, card.New(t1Card))
+			h := d.reader.(*reader).hold
+			h.conn = followed{h.conn, sync.OnceFunc(func() {
+				other := newBrowser(t, d.Daemon)
+				assert.Equal(t, "9000", other.send(verifyPIN))
+				assert.Zero(t, other.BeginTransaction(other.card))
+			})}
+			assert.ErrorIs(t, errorOf(d.tryReset()), fault.ErrReaderBusy, b.name)
+			assert.True(t, d.knowsPIN(), b.name)
+		})
+	}
 }
 
 func TestSlowPowerUps(t *testing.T) {
