@@ -44,7 +44,10 @@ func remoteIP(conn net.Conn) netip.Addr {
 
 func (s *Server) allows(ip netip.Addr) bool {
 	needsCertificate := s.cfg.TLS != nil && s.cfg.TLS.ClientAuth == tls.RequireAndVerifyClientCert
-	return len(s.cfg.Allow) == 0 && needsCertificate || allowlist.Admits(s.cfg.Allow, ip)
+	if needsCertificate && len(s.cfg.Allow) == 0 {
+		return true
+	}
+	return allowlist.Admits(s.cfg.Allow, ip)
 }
 
 // identity is what connections have in common that may share a session.

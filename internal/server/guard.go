@@ -79,7 +79,8 @@ func (g *guard) check(b []byte) ([]byte, error) {
 // release gives up the bytes that are held back.
 func (g *guard) release() []byte {
 	held := g.held
-	g.held, g.isPassing = nil, true
+	g.held = nil
+	g.isPassing = true
 	return held
 }
 
@@ -91,7 +92,9 @@ func (g *guard) step(c byte) error {
 		return g.binary(c)
 	case g.part <= inMethod && isTokenChar(c):
 		// A printer command such as ~HS could be a method too, but must not wait.
-		g.isPassing = g.isPassing || g.part == beforeLine && (c == '!' || c == '^' || c == '~')
+		if g.part == beforeLine && (c == '!' || c == '^' || c == '~') {
+			g.isPassing = true
+		}
 		g.part = inMethod
 		if len(g.word) <= len("OPTIONS") {
 			g.word = append(g.word, c)
@@ -99,7 +102,8 @@ func (g *guard) step(c byte) error {
 	case g.part == inMethod && c == ' ':
 		g.part = beforeTarget
 	case g.part == beforeTarget && visible:
-		g.part, g.isPath = inTarget, c == '/'
+		g.part = inTarget
+		g.isPath = c == '/'
 		if g.isPath && slices.Contains(commonMethods, string(g.word)) {
 			return errHTTP
 		}
@@ -118,7 +122,8 @@ func (g *guard) step(c byte) error {
 }
 
 func (g *guard) binary(c byte) error {
-	g.word, g.part = append(g.word, c), cleared
+	g.word = append(g.word, c)
+	g.part = cleared
 	for _, opening := range binaryOpenings {
 		fits := len(g.word) <= len(opening.pattern)
 		for i := 0; fits && i < len(g.word); i++ {
