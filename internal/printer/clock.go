@@ -47,6 +47,9 @@ const (
 	// hangUpWithin is how long a printer may be silent before it closes one connection
 	// for the next. It gets twice that once it is known to do so.
 	hangUpWithin = 500 * time.Millisecond
+	// headStart is what a job gets before the next, on a printer that reads two
+	// connections side by side.
+	headStart = probation / 2
 	// minStall is how long it may take nothing, as without paper, if the retry time is shorter.
 	minStall = time.Minute
 	// No system signals a delivery, so the link is asked while bytes are on their

@@ -45,14 +45,21 @@ func (t *turn) clear() phase {
 		t.use(last)
 		return serving
 	}
-	patience := hangUpWithin
-	if p.habit.hangsUp() {
-		patience *= 2
-	}
-	for t.mayWaitOn(last, maxHold) && p.habit != takesAnother && !t.alarm.hasPassed(patience, last.lastActive) {
+	for t.mayWaitOn(last, maxHold) && !t.hasWaitedFor(last) {
 		t.await()
 	}
 	return connecting
+}
+
+// hasWaitedFor reports whether the next connection may be opened beside last.
+func (t *turn) hasWaitedFor(last *connection) bool {
+	switch habit := t.printer.habit; {
+	case habit == takesAnother:
+		return t.alarm.hasPassed(headStart, last.retiredAt)
+	case habit.hangsUp():
+		return t.alarm.hasPassed(2*hangUpWithin, last.lastActive)
+	}
+	return t.alarm.hasPassed(hangUpWithin, last.lastActive)
 }
 
 // mayWaitOn reports whether a connection is still open, and this phase may last up to limit.
@@ -103,6 +110,9 @@ func (t *turn) beginServing() phase {
 func (t *turn) mayPassOn() bool {
 	if t.entry != nil || t.sender.stoppedShort {
 		return false // the half job would swallow the next
+	}
+	if t.conn.sentText {
+		return false // it may be half a command, or a question whose reply is yet to come
 	}
 	return t.printer.habit == takesAnother && len(t.conn.owed()) == 0
 }

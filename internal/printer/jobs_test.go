@@ -182,6 +182,24 @@ func TestAPrinterThatReadsTwoConnectionsGetsABacklogOnOne(t *testing.T) {
 	})
 }
 
+func TestNoClientCarriesOnAConnectionAfterAnothersText(t *testing.T) {
+	run(t, network, retry, func(t *testing.T, r *rig) {
+		r.prepare = keepsOpen
+		jobs := []string{label("a"), "half a line\r", "receipt\r\n", "\x1bV"}
+		for _, job := range jobs {
+			r.user().send(job).Close(NoWait)
+		}
+		next := r.user().send(label("b"))
+		time.Sleep(hangUpWithin + probation + 2*headStart)
+		require.Equal(t, jobs, r.printed(), "each is read before the next comes")
+		late := r.conn()
+		time.Sleep(headStart)
+		late.say("the reply to that text")
+		assert.Equal(t, append(jobs, label("b")), r.printed())
+		assert.Empty(t, next.heard())
+	})
+}
+
 func TestAStopEndsEveryWaitForThePrinter(t *testing.T) {
 	for _, sent := range []string{"text", swipe} {
 		onBoth(t, func(t *testing.T, r *rig) {
