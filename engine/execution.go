@@ -66,9 +66,7 @@ func (x *execution) run(ctx context.Context) ([]byte, error) {
 	if err := x.look(ctx, s.power == off || mayPrecedeReset); err != nil {
 		return nil, refusal(err)
 	}
-	if x.slot.wasHeldUpSince(x.came) {
-		x.delay = byOthers
-	}
+	x.noteHoldUp()
 	isPrompt := x.delay == noDelay && time.Since(x.came) < sameCardWindow
 	if isPrompt && s.power == off {
 		x.client.startedOn = x.slot.cardNumber()
@@ -105,9 +103,16 @@ func (x *execution) checkStillDue() error {
 	return nil
 }
 
+// noteHoldUp counts a reset or a command in the device's other slot as a delay. A poll is none.
+func (x *execution) noteHoldUp() {
+	if x.slot.wasHeldUpSince(x.came) {
+		x.delay = byOthers
+	}
+}
+
 // isWithdrawnAfterWait is for a slot that has had to wait for its device.
 func (x *execution) isWithdrawnAfterWait() bool {
-	x.delay = byOthers
+	x.noteHoldUp()
 	return x.checkStillDue() != nil
 }
 

@@ -126,6 +126,19 @@ func TestACommandThatWasGivenUpBehindTheOtherSlotNeverRuns(t *testing.T) {
 	})
 }
 
+func TestTheOtherSlotsPollIsNoReasonToWithdrawACommand(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		r.Insert(0, processor(t0ATR))
+		r.Insert(1, card.New(card.Config{ATR: card.ZebraATR(), Think: 300 * time.Millisecond}))
+		_, own := r.serveBoth()
+		lines := newBatch(t, own.engine)
+		lines.HangUp(time.Now(), true)
+		for range 20 {
+			require.Equal(t, ok, lines.run(scard.OpData, verifyPIN))
+		}
+	})
+}
+
 func TestNoCardStaysOnAfterTheLastSession(t *testing.T) {
 	for name, end := range map[string]func(busy, idle client){
 		"CT_CLOSE": func(busy, _ client) { busy.line("CT_CLOSE") },
