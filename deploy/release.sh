@@ -49,7 +49,7 @@ package() {
 		cp -R deploy/deb "$stage/deb"
 		cp deploy/{scardgw.service,scardgw.rules,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb"
 		mkdir "$stage/deb/doc"
-		cp -R README.md docs "$stage/deb/doc"
+		cp -R README.md CONTRIBUTING.md docs "$stage/deb/doc"
 		mkdir "$stage/deb/doc/deploy" # the manual links to these
 		cp deploy/{scardgw.service,scardgw.rules,scardgw.yaml,alerts.yml,grafana-dashboard.json} "$stage/deb/doc/deploy"
 		mkdir "$stage/deb/man"

@@ -31,7 +31,7 @@ var meanings = map[Code]string{
 	CodeWrongReader:    "the reader is not an allowed model",
 	CodeBadOperation:   "invalid operation or option",
 	CodeBadLength:      "invalid length or data",
-	CodeBusy:           "another client holds the card",
+	CodeBusy:           "another client holds the card, or the command had to wait too long",
 	CodeSessionEnded:   "the session ended: the card was swapped or the session timed out",
 	CodeExchangeFailed: "the exchange failed, and the card may or may not have run the command",
 	CodeUnreachable:    "the reader cannot be reached",
