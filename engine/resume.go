@@ -49,6 +49,8 @@ type loss struct {
 	// mustReport gives NAK 21 on the same card too. Without it the card is reset
 	// in silence, so that clients which connect once for each command can take turns.
 	mustReport bool
+	// followsGivingUp keeps mustReport through connections that end before they are told.
+	followsGivingUp bool
 }
 
 // lostSession is a loss that waits for its client to connect again.
@@ -90,7 +92,7 @@ func (a *arbiter) takeAway(s *session) {
 
 func (a *arbiter) rememberLoss(card cardNumber, h hangUp, closed time.Time) {
 	lost := lostSession{
-		loss:    loss{card: card, mustReport: h.gaveUp},
+		loss:    loss{card: card, mustReport: h.gaveUp, followsGivingUp: h.gaveUp},
 		hangUp:  h,
 		expires: closed.Add(a.resumeTimeout),
 	}
@@ -235,7 +237,9 @@ func (a *arbiter) leaveLoss(c *Client) {
 	switch {
 	case c.isClosedBySuccessor():
 	case c.loss != nil:
-		a.rememberLoss(c.loss.card, c.hangUp, time.Now())
+		h := c.hangUp
+		h.gaveUp = h.gaveUp || c.loss.followsGivingUp
+		a.rememberLoss(c.loss.card, h, time.Now())
 	case c.lastEndedSession && c.hangUp.gaveUp:
 		a.rememberLoss(0, c.hangUp, time.Now())
 	}

@@ -139,6 +139,30 @@ func TestTheOtherSlotsPollIsNoReasonToWithdrawACommand(t *testing.T) {
 	})
 }
 
+func TestALostSessionIsReportedThoughTheFirstRetryGets20(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		r.Insert(0, card.New(card.Config{ATR: hextest.Bytes(t0ATR), Think: 5 * time.Second}))
+		r.Insert(1, processor(t0ATR))
+		neighbour, own := r.serveBoth()
+		once := func(gaveUp bool) string {
+			c := own.engine.Connect(engine.Peer{Identity: "till"})
+			defer c.Close()
+			defer func() { c.HangUp(time.Now(), gaveUp) }()
+			return batch{c, t, c.Arrival()}.run(scard.OpData, verifyPIN)
+		}
+		require.Equal(t, ok, once(true))
+		own.line("CT_ATR")
+		own.line("CT_CLOSE")
+
+		var running sync.WaitGroup
+		running.Go(func() { neighbour.data(getSerial) })
+		time.Sleep(time.Second)
+		require.Equal(t, "1520", once(false))
+		running.Wait()
+		require.Equal(t, "1521", once(false))
+	})
+}
+
 func TestNoCardStaysOnAfterTheLastSession(t *testing.T) {
 	for name, end := range map[string]func(busy, idle client){
 		"CT_CLOSE": func(busy, _ client) { busy.line("CT_CLOSE") },
