@@ -51,10 +51,16 @@ func (c *connection) owed() []*question {
 		if q.state < overdue || (c.isAnswering() && q == c.answer.to) {
 			return false
 		}
+		if q.state == inData {
+			return time.Since(q.sentAt) >= answerWithin
+		}
 		return q.state == finished || time.Since(q.sentAt) >= q.timeAllowed()+lateAnswerTimeout
 	})
 	return c.asked
 }
+
+// mayBeIgnored reports whether the printer may well never answer.
+func (q *question) mayBeIgnored() bool { return q.state == overdue || q.state == inData }
 
 // wouldConfuse reports whether the printer owes an answer that must be dropped, for
 // which the answer to q could be taken.
@@ -138,7 +144,7 @@ func (c *connection) questionThatFits(b []byte) (late *question) {
 	for _, q := range c.owed() {
 		switch {
 		case q.ownWait > 0 || !mayStart(q.shape, b[0]):
-		case q.state == overdue || (q.state == sent && q.mayBeAnswered):
+		case q.mayBeIgnored(), q.state == sent && q.mayBeAnswered:
 			late = cmp.Or(late, q)
 		case q.state == sent && !c.isTooLongFor(q, late, b):
 			return q
@@ -170,7 +176,7 @@ func (c *connection) anyQuestion() *question {
 	if c.sentText || len(c.asked) == 0 {
 		return nil
 	}
-	if i := slices.IndexFunc(c.asked, func(q *question) bool { return q.state != overdue }); i >= 0 {
+	if i := slices.IndexFunc(c.asked, func(q *question) bool { return !q.mayBeIgnored() }); i >= 0 {
 		return c.asked[i]
 	}
 	return c.asked[0]
@@ -218,7 +224,8 @@ func (c *connection) beginAnswer(q *question, first byte) {
 		q.deliver = nil // it may as well be the reply to that text
 	}
 	c.readUpTo = max(c.readUpTo, q.offset)
-	if c.readUpTo >= c.jobEnd || q.state != sent {
+	mayBeAReplyToText := q.state != sent && c.answer.shape == nil
+	if c.readUpTo >= c.jobEnd || mayBeAReplyToText {
 		c.owner.endAnsweredText()
 	}
 	if q.state != sent {
@@ -255,7 +262,7 @@ func (c *connection) endAnswer() {
 	q := c.answer.to
 	c.answer.heard = time.Time{}
 	switch q.state {
-	case answering:
+	case answering, inData:
 		q.sender.lastAnswer = c.lastActive
 	case refused:
 		q.giveUp()

@@ -43,6 +43,7 @@ const (
 	sent                    // the printer owes an answer
 	answering               // which has begun
 	overdue                 // a late answer still goes to its asker
+	inData                  // it passes for part of a job, but an answer goes to its asker too
 	replaced                // the gateway has answered, so a late answer is dropped
 	finished
 )
@@ -204,12 +205,14 @@ func (s *Sender) keepQuestionsAsData() {
 		}
 		if q.piece != nil {
 			q.piece.question = nil
+			q.piece.lookalike = q
 			s.intake.addQueuedBytes(len(q.piece.bytes))
 		}
 		if q == s.lastAsked {
 			s.lastAsked = nil
 		}
-		q.finish()
+		q.state = inData
+		q.leave()
 	}
 }
 

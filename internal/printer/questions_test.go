@@ -296,6 +296,47 @@ func TestInTheMiddleOfAnUnknownFormatAQuestionIsData(t *testing.T) {
 	})
 }
 
+func TestTheAnswerToAQuestionInDataGoesToItsAsker(t *testing.T) {
+	run(t, wire, retry, func(t *testing.T, r *rig) {
+		till := r.user().send("receipt\r\n" + tillStatus + "half a ")
+		r.user().send(label("b"))
+		r.conn().say("\x12")
+		till.send("line\r\n" + hostStatus + label("a"))
+		poller := r.user().send(getvar)
+		require.Equal(t, "receipt\r\n"+tillStatus+"half a line\r\n"+hostStatus+label("a")+label("b")+getvar, r.paper())
+		r.conn().say(hostAnswer + `"1"`)
+		assert.Equal(t, "\x12"+hostAnswer, till.heard())
+		assert.Equal(t, `"1"`, poller.heard())
+	})
+}
+
+func TestALateAnswerDoesNotEndAnothersText(t *testing.T) {
+	run(t, wire, retry, func(t *testing.T, r *rig) {
+		r.user().send(hostStatus)
+		time.Sleep(answerWithin + moment)
+		till := r.user().send("half a ")
+		r.user().send(label("b"))
+		r.conn().say(hostAnswer)
+		till.send("line\r\n").Close(NoWait)
+		assert.Equal(t, hostStatus+"half a line\r\n"+label("b"), r.paper())
+	})
+}
+
+func TestAQuestionWaitsForTheAnswerToASettingThatWasKept(t *testing.T) {
+	const ask = `{}{"tone":null}`
+	run(t, wire, retry, func(t *testing.T, r *rig) {
+		r.down = errRefused
+		r.user().send(setting)
+		time.Sleep(time.Minute)
+		r.switchOn()
+		u := r.user().send(ask + label("a"))
+		r.conn().say(`{"tone":"40"}`)
+		r.conn().say(`{"tone":40}`)
+		assert.Equal(t, setting+ask+label("a"), r.paper())
+		assert.Equal(t, `{"tone":40}`, u.heard())
+	})
+}
+
 func TestALateAnswerReachesItsAskerOrNobody(t *testing.T) {
 	for question, tt := range map[string]struct{ answer, heard string }{getvar: {`"late"`, `"?"`}, hostStatus: {hostAnswer, hostAnswer}} {
 		onBoth(t, func(t *testing.T, r *rig) {

@@ -59,6 +59,8 @@ type piece struct {
 	came     time.Time
 	isText   bool
 	question *question
+	// lookalike is the question that print data may be, though nobody waits for its answer.
+	lookalike *question
 }
 
 func (p *Printer) front() *entry {

@@ -190,6 +190,10 @@ func (t *turn) sendPiece(e *entry) error {
 	}
 	c.sentText = c.sentText || first.isText
 	c.isLate = t.began.Sub(first.came) >= answerWithin
+	if first.lookalike != nil && !c.isLate {
+		c.expect(first.lookalike)
+	}
+	first.lookalike = nil
 	first.offered = len(first.bytes)
 	t.beginWaiting()
 	var n int

@@ -151,7 +151,7 @@ func (t *turn) isHeldBy(q *question) bool {
 	case q.state == sent && q.ownWait > 0:
 		// A client that has closed has most likely stopped waiting for its swipe.
 		return !t.sender.isClosed || t.printer.queue.Len() == 0
-	case q.state == overdue && q.ownWait == 0:
+	case (q.state == overdue || q.state == replaced) && q.ownWait == 0:
 		// On a wire the printer gets its time, though the question was slow to arrive.
 		return t.conn.IsWire && q.sender == t.sender && !t.alarm.hasPassed(answerWithin, q.sentAt)
 	}

@@ -46,6 +46,11 @@ type cpcl struct {
 
 func (c *cpcl) inCPCL() bool { return c.session != noSession || c.block != noBlock }
 
+// inLabelHeader reports whether the first number after "!" has begun.
+func (t *tracker) inLabelHeader() bool {
+	return t.mode == readingWords && t.want == wantSession && t.wordLength > 0 && isDigit(t.word[0])
+}
+
 func (c *cpcl) mayStartBlock() bool { return c.inCPCL() || c.isUtilityLine }
 
 func (t *tracker) startWords(w want) {

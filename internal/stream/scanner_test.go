@@ -267,6 +267,7 @@ func TestAnAbsurdSizeDoesNotWrapAround(t *testing.T) {
 func TestProgress(t *testing.T) {
 	for in, want := range map[string]Progress{
 		header: Open, header + "PRINT": Open, header + "PRINT\r": Done, header + "B 1\nABORT\n": Done, "! U\n": Open,
+		"! 0": Open, "! 0,": Text, "! x": Text,
 		"^XA^FD": Open, "^XA^XZ": Done, "hello": Text, "hello\n": Text, "hello\n^XA^XZ\n": Done, "hello\n\x1bh": Text,
 		"hello\n! U1 SETLP 1\n": Text, "hello\n! U1 getvar \"a\"\n": Done, "! U1 setvar\n": Done, "~HS": Done, "~DGA,1,1,F": Text,
 		"\x1b@": Text, "\x1d(k\x02\x00x": Open, "\x1d(k\x01\x00x": Text, `{}{"a`: Open, "hello\n{}{}": Done,

@@ -82,7 +82,7 @@ type tracker struct {
 func newTracker() tracker { return tracker{zpl: zpl{caret: '^', tilde: '~', comma: ','}} }
 
 func (t *tracker) progress() Progress {
-	if t.inCPCL() || t.awaitsEndMark() || t.inPayload() {
+	if t.inCPCL() || t.inLabelHeader() || t.awaitsEndMark() || t.inPayload() {
 		return Open
 	}
 	if t.hasOpenText {
