@@ -85,12 +85,13 @@ func (k *checker) questionFor(c *conn, answer message, lastID int) (found *line)
 func (k *checker) pairAnswers(c *conn) (answered []*line) {
 	_, answers, rest := splitReplies(c.writes)
 	lastID := 0
-	for _, a := range answers {
+	for i, a := range answers {
 		switch l := k.questionFor(c, a, lastID); {
 		case l != nil:
 			l.reply = a
 			lastID = l.id
 			answered = append(answered, l)
+		case i == len(answers)-1 && rest == "" && k.isCutAnswer(c, a.text):
 		case k.ranTogether(c, a):
 			k.seen["late answers that came as part of a reply to data"]++
 		default:
@@ -167,10 +168,18 @@ func (k *checker) checkAnswers(c *conn) {
 // an answer that had timed out, and that the gateway had not replaced. Nothing tells
 // that from a printer that ignored the first question and answers the second.
 func (k *checker) mayMeetLateAnswer(c *conn) bool {
+	var shiftedUntil time.Duration // a question that gets such an answer leaves its own over
 	return slices.ContainsFunc(k.paper, func(pc *piece) bool {
-		isLate := pc.answered != never && pc.answered >= pc.taken+answerTime && !(item{kind: pc.kind}).hasStandIn()
-		return isLate && k.wasAskedMeanwhile(pc) && k.asksDuring(c, pc)
+		if k.mayShiftAnswers(pc) {
+			shiftedUntil = max(shiftedUntil, pc.answered)
+		}
+		return pc.answered != never && pc.taken < shiftedUntil && k.asksDuring(c, pc)
 	})
+}
+
+func (k *checker) mayShiftAnswers(pc *piece) bool {
+	isLate := pc.answered != never && pc.answered >= pc.taken+answerTime
+	return isLate && !(item{kind: pc.kind}).hasStandIn() && k.wasAskedMeanwhile(pc)
 }
 
 // mayGetHalfAnAnswer reports whether the printer went off in the middle of one.
@@ -310,6 +319,9 @@ func (k *checker) mayOweLateAnswer(q *line) bool {
 		// It may have waited for some of its time before it was sent.
 		isLate := (item{kind: pc.kind}).hasAnswer() && pc.answered > pc.taken+answerTime-reachTime
 		owedUntil := min(pc.answered, pc.printout.ended, pc.acked+answerTime+lateAnswerTime)
+		if k.printer.isWire() && k.mayShiftAnswers(pc) { // the last in line then seems to get none
+			owedUntil = pc.answered + 2*answerTime + lateAnswerTime
+		}
 		return isLate && pc.taken <= q.due+reachTime && q.came <= owedUntil+turnTime
 	})
 }

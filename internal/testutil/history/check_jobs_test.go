@@ -129,7 +129,7 @@ func (k *checker) holds(waiting *line) (held []period) {
 			held = append(held, period{l.began, k.jobCame(l)})
 		}
 	}
-	var isInText bool
+	var isInText, followsText bool
 	var lastAnswer time.Duration
 	for _, pc := range k.paper {
 		it := item{kind: pc.kind}
@@ -144,7 +144,8 @@ func (k *checker) holds(waiting *line) (held []period) {
 			end = max(end, k.textEnd(pc, delivered))
 			held = append(held, period{pc.answered, pc.answered + replyPause})
 		}
-		if isInText && k.printer.isWire() && waiting.isQuestion() {
+		followsText = isInText || followsText && (pc.line == nil || k.hasSentText(pc.line.conn))
+		if followsText && k.printer.isWire() && waiting.isQuestion() {
 			end += replyTime
 		}
 		if isInText || !it.isQuestion() || !pc.isWhole || k.mayBeAhead(pc, waiting) {
@@ -152,6 +153,10 @@ func (k *checker) holds(waiting *line) (held []period) {
 		}
 	}
 	return held
+}
+
+func (k *checker) hasSentText(c *conn) bool {
+	return slices.ContainsFunc(k.linesOf[c], (*line).isText)
 }
 
 // hangingUp is the wait for a printer to close a connection whose turn was over at

@@ -16,6 +16,8 @@ const (
 	resetTime = 100 * ms
 	// fastestHand is the least time for a change of cards that gives 21 and not 22.
 	fastestHand = 200 * ms
+	// catchUpTime is how long a line may still count as part of a backlog.
+	catchUpTime = 250 * ms
 	// pollTime is how long the gateway may take to see a change in an idle slot.
 	pollTime = 300 * ms
 )
@@ -23,6 +25,12 @@ const (
 // wasEmpty reports whether the slot was empty at any time in a period.
 func (k *checker) wasEmpty(from, to time.Duration) bool {
 	return !slices.ContainsFunc(k.cards, func(card stay) bool { return card.from < from && to < card.to })
+}
+
+// mayMeetFastSwap reports whether the slot was empty too shortly before a line for the
+// gateway to look. The last answer of the card, such as an ATR, counts from when it was read.
+func (k *checker) mayMeetFastSwap(l *line, until time.Duration) bool {
+	return k.wasEmpty(l.due-fastestHand-lookTime, until)
 }
 
 // done is when a card line was over, at the latest.
@@ -35,7 +43,7 @@ func (k *checker) done(l *line) time.Duration {
 	}
 	started := min(l.conn.reset, l.conn.cutOff, k.stopped, l.reached())
 	end := started + k.powerUp() + k.think
-	if k.hangsOn(l.id) || k.wasEmpty(l.due-fastestHand, end) {
+	if k.hangsOn(l.id) || k.mayMeetFastSwap(l, end) {
 		return end + hangTime
 	}
 	return end
@@ -49,7 +57,8 @@ func (k *checker) heldUntil(l *line, limit time.Duration) (until time.Duration) 
 			continue
 		}
 		end := k.done(other)
-		if other.code() != 0x20 {
+		// The other slot can come between a line's reset, which starts a session, and its command.
+		if other.code() != 0x20 || k.neighbourBusyUntil(end) > other.due {
 			end = max(end, min(end+k.idle, k.released(other.conn), k.nextClose(other)))
 		}
 		until = max(until, min(end, limit))
@@ -86,9 +95,11 @@ func (k *checker) over(c *conn) time.Duration { return min(c.reset, c.cutOff, k.
 // mayLieUnread reports whether an item came while its client's queue was full, or
 // before the gateway could catch up.
 func (k *checker) mayLieUnread(l *line) bool {
-	return len(l.conn.sent[0].text) > queueLimit && slices.ContainsFunc(k.outages, func(o downtime) bool {
-		return l.began < o.to+dialTime
-	})
+	if len(l.conn.sent[0].text) <= queueLimit {
+		return false
+	}
+	wasDown := slices.ContainsFunc(k.outages, func(o downtime) bool { return l.began < o.to+dialTime })
+	return wasDown || l.began <= l.conn.sent[0].came+catchUpTime
 }
 
 func (k *checker) checkProgress(l *line) {
@@ -101,7 +112,7 @@ func (k *checker) checkProgress(l *line) {
 	}
 	limit := l.due + refusalTime
 	switch {
-	case k.hangsOn(l.id) || l.code() == 0x22 || l.reply.at == never && k.wasEmpty(l.due-fastestHand, limit+k.think):
+	case k.hangsOn(l.id) || l.code() == 0x22 || l.reply.at == never && k.mayMeetFastSwap(l, limit+k.think):
 		limit += k.think + hangTime
 	case l.code() == 0:
 		limit += k.think
@@ -141,7 +152,7 @@ func (k *checker) hasCause(l *line) bool {
 		}))
 		return l.kind == kindData && (lacksATR || k.mayHaveLostSession(l))
 	case 0x22:
-		return k.hangsOn(l.id) || k.wasEmpty(l.due-fastestHand, l.reply.at)
+		return k.hangsOn(l.id) || k.mayMeetFastSwap(l, l.reply.at)
 	}
 	return false
 }
@@ -165,8 +176,11 @@ func (k *checker) mayHaveLostSession(b *line) bool {
 	case a != nil:
 		knew, since = a.reached(), min(since, a.reached())
 	}
+	if start := k.ownStart(b); start != nil && start.kind == kindATR && k.wasEmpty(start.due, start.reply.at) {
+		since = min(since, start.due) // a change during a reset leaves open which card answered
+	}
 	if a != nil && a.kind == kindATR {
-		since = min(since, a.due) // a change during a reset leaves open which card answered
+		since = min(since, a.due)
 	}
 	// A session also starts with a line that fails while the card is being powered.
 	for _, l := range k.lines {

@@ -106,10 +106,16 @@ func (k *checker) whyResetIsDue(a, b *line) string {
 		return "it is another client"
 	case k.any(closesForIt):
 		return "a later connection had sent CT_CLOSE"
-	case k.resume == 0 || b.due > k.lastUse(b)+k.resume:
+	case k.resume == 0 || k.firstUse(b.conn) > k.lastUse(b)+k.resume:
 		return "the time to carry on was over"
 	}
 	return ""
+}
+
+// firstUse is when a connection first asked for the card. That carries a session on,
+// even if the other slot then keeps the line from running.
+func (k *checker) firstUse(c *conn) time.Duration {
+	return k.linesOf[c][slices.IndexFunc(k.linesOf[c], (*line).usesCard)].due
 }
 
 // lastUse is when another connection from the address of b last had a use for the card.
@@ -177,6 +183,11 @@ func (k *checker) wasUnseen(card int) bool {
 	}
 	empty := period{k.cards[card-1].to, k.cards[card].from}
 	isResetting := func(l *line) bool {
+		if l.run != nil { // the first of a session resets the card
+			before := k.lastAtCard(l, l.run.at)
+			isFirst := before == nil || k.hasStartedAnew(before, l)
+			return isFirst && empty.overlaps(l.run.at-k.powerUp(), l.run.at)
+		}
 		return l.kind == kindATR && l.isAcked() && empty.overlaps(l.reply.at-k.powerUp(), l.reply.at)
 	}
 	if k.wasOnWhenPulled[card-1] && !k.any(isResetting) {
