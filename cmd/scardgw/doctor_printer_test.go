@@ -71,7 +71,7 @@ func TestDoctorChecksTheSpoolAndLeavesItAlone(t *testing.T) {
 
 	s, _, err := spool.Open(dir)
 	require.NoError(t, err)
-	_, err = s.Save(spool.Job{Number: s.NextNumber()}, [][]byte{[]byte("label")})
+	_, err = s.Save(spool.Job{Number: s.NextNumber()}, [][]byte{[]byte("label")}, spool.Synced)
 	require.NoError(t, err)
 	expect(dir, verdictFail, "another gateway")
 	s.Close()

@@ -61,7 +61,7 @@ func (in *Intake) loseWaitingJobs() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, e := range p.entries() {
-		if e.sender.intake == in && e.stage == waiting {
+		if e.sender.intake == in && e.stage == waiting && !e.isOnItsWayToSpool() {
 			e.lose(context.Cause(in.ctx))
 		}
 	}

@@ -82,6 +82,11 @@ func (e *entry) isForSpool() bool {
 	return e.isJob && e.stage == waiting && in.isStopping && in.cfg.Spool != nil && e.copy.state != unsafe
 }
 
+// isOnItsWayToSpool reports whether such a job only waits for the keeper, which a stop lets finish.
+func (e *entry) isOnItsWayToSpool() bool {
+	return e.isForSpool() && (e.copy.state == offered || e.copy.state == saving)
+}
+
 func (e *entry) leaveInSpool() {
 	if !e.isForSpool() || e.copy.state != saved {
 		return
@@ -198,10 +203,15 @@ func (e *entry) save() {
 			e.copy.size += len(piece.bytes)
 		}
 	}
+	pace := spool.Synced
+	if e.sender.intake.isStopping {
+		pace = spool.InHaste // a disk syncs only some hundred files in the time that a stop has
+	}
+	job := spool.Job{Number: e.copy.number, Reader: cfg.Reader, Printer: p.link.String(), Came: e.came}
 	e.setCopyState(saving)
 	var file *spool.File
 	isSaved := e.useDisk(func() (err error) {
-		file, err = cfg.Spool.Save(spool.Job{Number: e.copy.number, Reader: cfg.Reader, Printer: p.link.String(), Came: e.came}, data)
+		file, err = cfg.Spool.Save(job, data, pace)
 		return err
 	})
 	e.copy.file = file

@@ -88,6 +88,21 @@ func TestJobsOutlastAStop(t *testing.T) {
 	})
 }
 
+func TestAStopLetsTheSpoolTakeAWholeBatch(t *testing.T) {
+	const labels = 200
+	dir := t.TempDir()
+	withSpool(t, dir, IntakeConfig{Retry: retry}, func(t *testing.T, r *rig) {
+		for range labels {
+			r.user().send(label("a")).Close(NoWait)
+		}
+		r.Stop()
+		r.stop()
+		r.Close()
+		assert.Zero(t, r.State().LostJobs)
+		assert.Len(t, files(t, dir), labels)
+	})
+}
+
 func TestAfterACrashAJobThatHadBegunIsLost(t *testing.T) {
 	dir, after := t.TempDir(), t.TempDir()
 	withSpool(t, dir, IntakeConfig{Retry: retry}, func(t *testing.T, r *rig) {
@@ -111,7 +126,7 @@ func TestASpooledJobIsNotKeptPastItsRetryTime(t *testing.T) {
 		store, _, err := spool.Open(dir)
 		require.NoError(t, err)
 		defer store.Close()
-		_, err = store.Save(spool.Job{Number: 1, Came: time.Now().Add(-retry)}, [][]byte{[]byte("old")})
+		_, err = store.Save(spool.Job{Number: 1, Came: time.Now().Add(-retry)}, [][]byte{[]byte("old")}, spool.Synced)
 		require.NoError(t, err)
 	})
 	withSpool(t, dir, IntakeConfig{Retry: retry}, func(t *testing.T, r *rig) {

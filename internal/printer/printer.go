@@ -80,7 +80,7 @@ func (p *Printer) work() {
 	defer p.mu.Unlock()
 	for e := p.front(); e != nil; e = p.front() {
 		switch in := e.sender.intake; {
-		case in.ctx.Err() != nil:
+		case in.ctx.Err() != nil && !e.isOnItsWayToSpool():
 			e.lose(context.Cause(in.ctx))
 		case e.isForSpool():
 			p.await(p.wake, time.Time{})

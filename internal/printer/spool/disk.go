@@ -9,14 +9,15 @@ import (
 	"path/filepath"
 )
 
-// disk is all that changes the folder. What create, mark and empty do to a file
-// outlasts a power cut. A name does so after syncFolder.
+// disk is all that changes the folder. A file's contents outlast a power cut after
+// syncFile, mark or empty. Its name does so after syncFolder.
 type disk interface {
 	create(path string, parts [][]byte) error
 	mark(path string, s state) error
 	empty(path string) error
 	rename(from, to string) error
 	remove(path string) error
+	syncFile(path string) error
 	syncFolder(dir string) error
 }
 
@@ -31,7 +32,11 @@ func (systemDisk) create(path string, parts [][]byte) error {
 	for _, part := range parts {
 		_, _ = w.Write(part) // Flush returns the error
 	}
-	return cmp.Or(w.Flush(), file.Sync(), file.Close())
+	return cmp.Or(w.Flush(), file.Close())
+}
+
+func (systemDisk) syncFile(path string) error {
+	return edit(path, func(*os.File) error { return nil })
 }
 
 func (systemDisk) mark(path string, s state) error {

@@ -53,6 +53,10 @@ func (d *faultyDisk) create(path string, parts [][]byte) error {
 	return d.do("create", func() error { return systemDisk{}.create(path, parts) })
 }
 
+func (d *faultyDisk) syncFile(path string) error {
+	return d.do("syncFile", func() error { return systemDisk{}.syncFile(path) })
+}
+
 func (d *faultyDisk) mark(path string, s state) error {
 	return d.do("mark", func() error { return systemDisk{}.mark(path, s) })
 }
@@ -73,7 +77,7 @@ func (d *faultyDisk) syncFolder(dir string) error {
 	return d.do("sync", func() error { return systemDisk{}.syncFolder(dir) })
 }
 
-const everything = "create mark empty rename remove sync"
+const everything = "create mark empty rename remove syncFile sync"
 
 func onFaultyDisk(t *testing.T, name string, test func(*testing.T, *Spool, *faultyDisk)) {
 	t.Run(name, func(t *testing.T) {
@@ -102,12 +106,24 @@ func recoverDisk(d *faultyDisk) {
 func TestAJobGetsItsNameOnlyWhenItIsWhole(t *testing.T) {
 	onFaultyDisk(t, "order", func(t *testing.T, s *Spool, d *faultyDisk) {
 		save(t, s, "label")
-		assert.Equal(t, []string{"create", "rename", "sync"}, d.calls)
+		assert.Equal(t, []string{"create", "syncFile", "rename", "sync"}, d.calls)
+	})
+}
+
+func TestAJobThatIsSavedInHasteWaitsForNoSync(t *testing.T) {
+	onFaultyDisk(t, "order", func(t *testing.T, s *Spool, d *faultyDisk) {
+		_, err := s.Save(Job{Number: s.NextNumber()}, [][]byte{[]byte("label")}, InHaste)
+		require.NoError(t, err)
+		assert.Equal(t, []string{"create", "rename"}, d.calls)
+		prints, _ := nextRun(t, s.dir)
+		assert.Equal(t, []string{"label"}, prints)
+		s.Close()
+		assert.Equal(t, []string{"create", "rename", "sync", "syncFile"}, d.calls)
 	})
 }
 
 func TestAFailedSaveLeavesNothingToPrint(t *testing.T) {
-	for _, step := range []string{"create", "rename", "sync"} {
+	for _, step := range []string{"create", "syncFile", "rename", "sync"} {
 		for kind, faults := range map[string][2]string{"fails": {step, ""}, "hangs": {"", step}} {
 			onFaultyDisk(t, step+" "+kind, func(t *testing.T, s *Spool, d *faultyDisk) {
 				d.set(faults[0], faults[1])

@@ -57,12 +57,12 @@ func (f *File) wantedState() state {
 	return f.wanted
 }
 
-func (f *File) save(parts [][]byte, limit time.Duration) error {
+func (f *File) save(parts [][]byte, limit time.Duration, pace Pace) error {
 	s := f.spool
 	err := s.within(limit, func() error {
 		f.turn <- struct{}{}
 		defer func() { <-f.turn }()
-		return f.write(parts)
+		return f.write(parts, pace)
 	})
 	switch {
 	case errors.Is(err, errHangs):
@@ -71,13 +71,20 @@ func (f *File) save(parts [][]byte, limit time.Duration) error {
 		_ = s.within(shortPatience, func() error { return s.disk.remove(f.path) })
 	case err != nil:
 		_ = f.Remove()
+	case pace == InHaste:
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.unsynced = append(s.unsynced, f.path)
 	}
 	return err
 }
 
-func (f *File) write(parts [][]byte) error {
+func (f *File) write(parts [][]byte, pace Pace) error {
 	disk, draft := f.spool.disk, f.path+draftSuffix
 	err := disk.create(draft, parts)
+	if err == nil && pace == Synced {
+		err = disk.syncFile(draft)
+	}
 	if err == nil && f.wantedState() == done {
 		err = errHangs // Save has given up
 	}
@@ -88,6 +95,9 @@ func (f *File) write(parts [][]byte) error {
 	if err != nil {
 		_ = disk.remove(draft)
 		return err
+	}
+	if pace == InHaste {
+		return nil
 	}
 	return disk.syncFolder(f.spool.dir)
 }

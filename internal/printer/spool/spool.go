@@ -76,6 +76,7 @@ type Spool struct {
 	mu sync.Mutex
 	// unsettled has the files that may not yet be on disk as they should.
 	unsettled map[uint64]*File
+	unsynced  []string // the paths of those that were saved in haste
 }
 
 // Open makes the folder if it is missing, takes it for this process, and returns
@@ -121,16 +122,27 @@ func open(dir string, d disk) (*Spool, []Found, error) {
 // NextNumber returns a number above those of all earlier jobs.
 func (s *Spool) NextNumber() uint64 { return s.lastNumber.Add(1) }
 
-// Save returns once the job would outlast a power cut. If it fails, no later run
-// finds the job, and the disk may still be reading data, which must not change.
-func (s *Spool) Save(job Job, data [][]byte) (*File, error) {
+// Pace says when Save returns.
+type Pace uint8
+
+const (
+	// Synced is once the job would outlast a power cut.
+	Synced Pace = iota
+	// InHaste is once it would outlast the process, which is many times sooner.
+	// Close syncs as many such files as it has time for.
+	InHaste
+)
+
+// Save writes a job. If it fails, no later run finds the job, and the disk may
+// still be reading data, which must not change.
+func (s *Spool) Save(job Job, data [][]byte, pace Pace) (*File, error) {
 	f := s.file(job.Number)
 	parts, size, err := encode(job, data)
 	if err == nil {
 		err = s.admit(f)
 	}
 	if err == nil {
-		err = f.save(parts, patience+time.Duration(size/slowestDisk)*time.Second)
+		err = f.save(parts, patience+time.Duration(size/slowestDisk)*time.Second, pace)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("spooling a job: %w", err)
@@ -179,6 +191,7 @@ func (s *Spool) tend(lock io.Closer) {
 			s.settleAll()
 		case <-s.closing:
 			s.settleAll()
+			s.syncTheRest()
 			return
 		}
 	}
@@ -190,6 +203,19 @@ func (s *Spool) settleAll() {
 	s.mu.Unlock()
 	for _, f := range files {
 		_ = f.settle()
+	}
+}
+
+// syncTheRest ignores failures: a file that a power cut then damages counts as lost.
+func (s *Spool) syncTheRest() {
+	s.mu.Lock()
+	paths := s.unsynced
+	s.mu.Unlock()
+	if len(paths) > 0 {
+		_ = s.disk.syncFolder(s.dir)
+	}
+	for _, path := range paths {
+		_ = s.disk.syncFile(path)
 	}
 }
 

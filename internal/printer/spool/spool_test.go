@@ -29,7 +29,7 @@ func mustOpen(t *testing.T, dir string, d disk) (*Spool, []Found) {
 }
 
 func trySave(s *Spool, data string) (*File, error) {
-	return s.Save(Job{s.NextNumber(), "till", "lp", came}, [][]byte{[]byte(data[:1]), nil, []byte(data[1:])})
+	return s.Save(Job{s.NextNumber(), "till", "lp", came}, [][]byte{[]byte(data[:1]), nil, []byte(data[1:])}, Synced)
 }
 
 func save(t *testing.T, s *Spool, data string) *File {
