@@ -27,6 +27,7 @@ func (c *connection) expect(q *question) {
 	}
 	if q.state == queued {
 		q.state = sent
+		q.wasIgnored = q.text != "" && c.printer.unanswered.add(q.text)
 	}
 	q.sentAt = time.Now()
 	q.offset = c.written
@@ -34,6 +35,22 @@ func (c *connection) expect(q *question) {
 		c.asked = slices.Delete(c.asked, 0, 1)
 	}
 	c.asked = append(c.asked, q)
+}
+
+// unanswered says, by a question's text, since when a printer has owed an answer to it.
+type unanswered map[string]time.Time
+
+// add reports whether the printer has already let that question time out.
+func (u unanswered) add(text string) (wasIgnored bool) {
+	since, isKnown := u[text]
+	if isKnown {
+		return time.Since(since) >= answerWithin
+	}
+	if len(u) >= maxQuestions {
+		clear(u)
+	}
+	u[text] = time.Now()
+	return false
 }
 
 // endSwipes is for a printer that is told to wait for another swipe, or for none.
@@ -131,6 +148,9 @@ func (c *connection) passOn(b []byte) (s *Sender, n int) {
 		n, isWhole = c.answer.shape.Take(b)
 	}
 	c.answer.heard = time.Now()
+	if q.state == inData {
+		c.lastReply = c.answer.heard
+	}
 	q.pass(b[:n])
 	if isWhole {
 		c.endAnswer()
@@ -220,6 +240,7 @@ func (c *connection) beginAnswer(q *question, first byte) {
 	if q.shape != nil && q.shape.Starts(first) {
 		c.answer.shape = q.shape
 	}
+	delete(c.printer.unanswered, q.text)
 	if q.sender != c.owner && c.sentText && c.answer.shape == nil && q.ownWait == 0 {
 		q.deliver = nil // it may as well be the reply to that text
 	}

@@ -43,7 +43,7 @@ type connection struct {
 	// isLate says that the queue held the owner's last bytes back for longer than a
 	// client waits, so that a reply would pass for that to something else.
 	isLate    bool
-	lastReply time.Time // that answered no question
+	lastReply time.Time // that nobody was known to wait for
 
 	asked  []*question // that may still be answered, oldest first
 	answer answer

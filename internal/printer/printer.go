@@ -39,6 +39,7 @@ type Printer struct {
 	lastTurnFailed  bool
 	habit           habit
 	lastRetiredSign time.Time // of life on a retired connection
+	unanswered      unanswered
 	keeper          keeper
 }
 
@@ -50,7 +51,7 @@ type outage struct {
 
 // New returns the printer behind a link, which is opened when there is something to send.
 func New(l link.Link) *Printer {
-	return &Printer{link: l, wake: newSignal(), wakeKeeper: newSignal()}
+	return &Printer{link: l, wake: newSignal(), wakeKeeper: newSignal(), unanswered: unanswered{}}
 }
 
 // Close releases the link. Every intake must be closed.

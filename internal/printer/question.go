@@ -52,6 +52,7 @@ const (
 type question struct {
 	sender  *Sender
 	kind    stream.Kind
+	text    string // empty if the gateway can answer it
 	shape   stream.Shape
 	ownWait time.Duration // as for a swipe; zero for most
 	deliver func([]byte)
@@ -62,6 +63,8 @@ type question struct {
 	followsAnAnswer bool
 	// mayBeAnswered says that its answer may have gone by as part of another.
 	mayBeAnswered bool
+	// wasIgnored says that the printer left it unanswered the last time.
+	wasIgnored bool
 
 	state     questionState
 	condition Condition // at the refusal
@@ -99,6 +102,9 @@ func (s *Sender) Ask(ask Question, limit time.Duration) bool {
 	q := &question{
 		sender: s, kind: token.Kind, shape: token.Shape, ownWait: token.Wait,
 		deliver: ask.Deliver, standIn: ask.StandIn, mayBeData: mayBeData, came: time.Now(),
+	}
+	if ask.StandIn == nil && token.Wait == 0 {
+		q.text = string(token.Bytes)
 	}
 	isJob := token.Kind == stream.Request
 	if isJob {

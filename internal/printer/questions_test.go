@@ -33,6 +33,28 @@ func TestAQuestionHoldsThePrinterUntilItsAnswerOrItsTimeOut(t *testing.T) {
 	}
 }
 
+func TestAQuestionThatThePrinterIgnoresHoldsItOnlyOnce(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		poller := r.user()
+		isHeld := func(text string) bool {
+			time.Sleep(answerWithin)
+			poller.send(hostStatus)
+			r.user().send(label(text)).Close(NoWait)
+			time.Sleep(answerGap)
+			return !strings.Contains(r.paper(), label(text))
+		}
+		assert.True(t, isHeld("a"))
+		assert.False(t, isHeld("b"))
+		assert.False(t, isHeld("c"))
+
+		time.Sleep(time.Minute)
+		poller.send(hostStatus)
+		r.conn().say(hostAnswer)
+		assert.Equal(t, hostAnswer, poller.heard())
+		assert.True(t, isHeld("d"), "now it is known to answer")
+	})
+}
+
 func TestAQuestionForAPrinterThatIsOffLeavesNoTrace(t *testing.T) {
 	onBoth(t, func(t *testing.T, r *rig) {
 		r.down = errRefused
@@ -303,6 +325,7 @@ func TestTheAnswerToAQuestionInDataGoesToItsAsker(t *testing.T) {
 		r.conn().say("\x12")
 		till.send("line\r\n" + hostStatus + label("a"))
 		poller := r.user().send(getvar)
+		time.Sleep(answerGap)
 		require.Equal(t, "receipt\r\n"+tillStatus+"half a line\r\n"+hostStatus+label("a")+label("b")+getvar, r.paper())
 		r.conn().say(hostAnswer + `"1"`)
 		assert.Equal(t, "\x12"+hostAnswer, till.heard())

@@ -148,6 +148,9 @@ func (t *turn) mayGetAReply() bool {
 
 func (t *turn) isHeldBy(q *question) bool {
 	switch {
+	case q.wasIgnored && q.state != answering && t.printer.queue.Len() > 0:
+		// A poller that asks in the wrong language must not hold up the others each time.
+		return !t.alarm.hasPassed(answerGap, q.sentAt)
 	case q.state == sent && q.ownWait > 0:
 		// A client that has closed has most likely stopped waiting for its swipe.
 		return !t.sender.isClosed || t.printer.queue.Len() == 0

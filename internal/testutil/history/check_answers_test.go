@@ -168,13 +168,22 @@ func (k *checker) checkAnswers(c *conn) {
 // an answer that had timed out, and that the gateway had not replaced. Nothing tells
 // that from a printer that ignored the first question and answers the second.
 func (k *checker) mayMeetLateAnswer(c *conn) bool {
-	var shiftedUntil time.Duration // a question that gets such an answer leaves its own over
-	return slices.ContainsFunc(k.paper, func(pc *piece) bool {
+	return slices.ContainsFunc(k.shiftedQuestions(), func(pc *piece) bool { return k.asksDuring(c, pc) })
+}
+
+// shiftedQuestions lists those with such an answer, and those that may get it and
+// so leave their own over.
+func (k *checker) shiftedQuestions() (shifted []*piece) {
+	var until time.Duration
+	for _, pc := range k.paper {
 		if k.mayShiftAnswers(pc) {
-			shiftedUntil = max(shiftedUntil, pc.answered)
+			until = max(until, pc.answered)
 		}
-		return pc.answered != never && pc.taken < shiftedUntil && k.asksDuring(c, pc)
-	})
+		if pc.answered != never && pc.taken < until {
+			shifted = append(shifted, pc)
+		}
+	}
+	return shifted
 }
 
 func (k *checker) mayShiftAnswers(pc *piece) bool {

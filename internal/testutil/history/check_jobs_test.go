@@ -129,6 +129,9 @@ func (k *checker) holds(waiting *line) (held []period) {
 			held = append(held, period{l.began, k.jobCame(l)})
 		}
 	}
+	for _, pc := range k.shiftedQuestions() {
+		held = append(held, period{pc.answered, pc.answered + replyPause})
+	}
 	var isInText, followsText bool
 	var lastAnswer time.Duration
 	for _, pc := range k.paper {
