@@ -53,6 +53,12 @@ func (u unanswered) add(text string) (wasIgnored bool) {
 	return false
 }
 
+// isIgnored reports whether the printer has timed out on the like of q, and answered none since.
+func (q *question) isIgnored() bool {
+	_, isUnanswered := q.sender.printer.unanswered[q.text]
+	return q.wasIgnored && isUnanswered
+}
+
 // endSwipes is for a printer that is told to wait for another swipe, or for none.
 func (c *connection) endSwipes() {
 	for _, q := range c.asked {

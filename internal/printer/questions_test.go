@@ -55,6 +55,18 @@ func TestAQuestionThatThePrinterIgnoresHoldsItOnlyOnce(t *testing.T) {
 	})
 }
 
+func TestAQuestionThatWentWithTheLinkDoesNotCountAsIgnored(t *testing.T) {
+	onBoth(t, func(t *testing.T, r *rig) {
+		poller := r.user().send(hostStatus)
+		r.conn().failed <- errReset
+		time.Sleep(time.Minute)
+		poller.send(hostStatus)
+		r.user().send(label("a"))
+		time.Sleep(time.Second)
+		assert.Equal(t, hostStatus+hostStatus, r.paper())
+	})
+}
+
 func TestAQuestionForAPrinterThatIsOffLeavesNoTrace(t *testing.T) {
 	onBoth(t, func(t *testing.T, r *rig) {
 		r.down = errRefused

@@ -148,7 +148,7 @@ func (t *turn) mayGetAReply() bool {
 
 func (t *turn) isHeldBy(q *question) bool {
 	switch {
-	case q.wasIgnored && q.state != answering && t.printer.queue.Len() > 0:
+	case q.isIgnored() && t.printer.queue.Len() > 0:
 		// A poller that asks in the wrong language must not hold up the others each time.
 		return !t.alarm.hasPassed(answerGap, q.sentAt)
 	case q.state == sent && q.ownWait > 0:
@@ -170,6 +170,9 @@ func (t *turn) hasKeptAJobWaiting(limit time.Duration) bool {
 func (t *turn) end() {
 	p, c := t.printer, t.conn
 	p.lastTurnFailed = t.failure != nil
+	if t.failure != nil {
+		clear(p.unanswered) // a printer that is away ignores nothing
+	}
 	if c == nil {
 		return
 	}
