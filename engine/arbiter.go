@@ -110,11 +110,15 @@ func (r request) wait(ctx context.Context, retryAt time.Time) error {
 	case r.client.isGone():
 		return errClientLeft
 	case ctx.Err() != nil:
-		return nak(scard.CodeUnreachable, fmt.Errorf("stopped waiting for the card: %w", context.Cause(ctx)))
+		return stoppedWaiting(context.Cause(ctx))
 	case !time.Now().Before(r.deadline):
 		return nak(scard.CodeBusy, fmt.Errorf("another client held the card for %s", r.client.engine.cfg.BusyTimeout))
 	}
 	return nil
+}
+
+func stoppedWaiting(cause error) error {
+	return nak(scard.CodeUnreachable, fmt.Errorf("stopped waiting for the card: %w", cause))
 }
 
 // endOfWaitFor is how long holder's session may still pass to the request's client.

@@ -159,6 +159,8 @@ func (c *Client) DoArrived(ctx context.Context, cmd scard.Command, arrival Arriv
 		deadline: deadline,
 		card:     arrival.card,
 		giveUp:   time.Now().Add(max(minCommandTime, answerWithin-time.Since(came))),
+
+		endOfWait: func() error { return context.Cause(ctx) },
 	}
 	cameInBatch := arrival.commandsDone != c.commandsDone.Load()
 	if cameInBatch {

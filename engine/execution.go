@@ -45,6 +45,8 @@ type execution struct {
 	delay    delay
 	giveUp   time.Time // when a missing card, ATR or reader is reported
 	noATR    error     // of the CT_ATR just before it, if the line came before that ended
+	// endOfWait returns an error once the caller lets no command wait, as at a stop.
+	endOfWait func() error
 }
 
 // run does the command's work on the reader. It leaves the session's power off
@@ -97,6 +99,8 @@ func (x *execution) checkStillDue() error {
 		return errClientLeft
 	case x.delay == byOthers && x.client.withdrawIfGivenUp():
 		return errClientLeft
+	case x.delay == byOthers && x.endOfWait() != nil:
+		return stoppedWaiting(x.endOfWait())
 	case x.slot.wasHeldUpSince(x.deadline):
 		return errHeldUp
 	}

@@ -1,6 +1,7 @@
 package reader_test
 
 import (
+	"context"
 	"fmt"
 	"sync"
 	"testing"
@@ -123,6 +124,18 @@ func TestACommandThatWasGivenUpBehindTheOtherSlotNeverRuns(t *testing.T) {
 		time.AfterFunc(500*time.Millisecond, func() { lines.HangUp(time.Now(), true) })
 		require.Equal(t, "1520", lines.run(scard.OpData, verifyPIN))
 		require.Equal(t, "1520", lines.run(scard.OpData, verifyPIN))
+	})
+}
+
+// A gateway that is stopping reads no more, and would not see the client give up.
+func TestAStopEndsTheWaitForTheOtherSlot(t *testing.T) {
+	forEach(t, twoSlots, func(t *testing.T, r *rig) {
+		idle := card.New(card.Config{ATR: card.ZebraATR(), Ran: func([]byte, []byte) { t.Error("the card ran a command") }})
+		c := besideSlowCommand(t, r, time.Second, idle).Connect(engine.Peer{})
+		ctx, stop := context.WithTimeout(t.Context(), 500*time.Millisecond)
+		defer stop()
+		_, err := c.Do(ctx, scard.Command{Op: scard.OpData, APDU: hextest.Bytes(verifyPIN)})
+		require.Equal(t, scard.CodeUnreachable, scard.CodeOf(err))
 	})
 }
 

@@ -87,7 +87,7 @@ func (k *checker) checkPrivacy() {
 
 func (k *checker) whyResetIsDue(a, b *line) string {
 	endsIt := func(l *line) bool {
-		resets := l.kind == kindClose && l.came != never || l.kind == kindATR && l.isAcked() || l.endsSession()
+		resets := l.kind == kindClose && l.came < l.conn.cutOff || l.kind == kindATR && l.isAcked() || l.endsSession()
 		if a.conn == b.conn {
 			return resets && l.conn == a.conn && a.id <= l.id && l.id < b.id
 		}
