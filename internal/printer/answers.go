@@ -74,7 +74,7 @@ func (c *connection) owed() []*question {
 		if q.state < overdue || (c.isAnswering() && q == c.answer.to) {
 			return false
 		}
-		if q.state == inData {
+		if q.state == inData && c.IsWire { // where it could take bytes that are another client's
 			return time.Since(q.sentAt) >= answerWithin
 		}
 		return q.state == finished || time.Since(q.sentAt) >= q.timeAllowed()+lateAnswerTimeout
