@@ -171,7 +171,7 @@ func (x *execution) mismatch() error {
 	switch {
 	case power != off && power != x.slot.power:
 		return errSwapped
-	case lost != nil && lost.mustReport:
+	case lost != nil && lost.mustReport():
 		return errSessionLost
 	case lost != nil && lost.card != card:
 		return errSwapped

@@ -45,13 +45,23 @@ func (h hangUp) isFollowedBy(c *Client) bool {
 // loss records a session that ended without CT_CLOSE, so that its client's next
 // CT_DATA can get NAK 21.
 type loss struct {
-	card cardNumber // the session's; any other card means NAK 21
-	// mustReport gives NAK 21 on the same card too. Without it the card is reset
-	// in silence, so that clients which connect once for each command can take turns.
-	mustReport bool
-	// followsGivingUp keeps mustReport through connections that end before they are told.
-	followsGivingUp bool
+	card  cardNumber // the session's; any other card means NAK 21
+	cause lossCause
 }
+
+// lossCause is what the client had done when its session ended.
+type lossCause uint8
+
+const (
+	// afterHangUp has the same card reset in silence, so that clients which connect
+	// once for each command can take turns.
+	afterHangUp   lossCause = iota
+	afterSilence            // is reported to that connection
+	afterGivingUp           // is reported even if connections end before they are told
+)
+
+// mustReport reports whether the same card means NAK 21 too.
+func (l *loss) mustReport() bool { return l.cause != afterHangUp }
 
 // lostSession is a loss that waits for its client to connect again.
 type lostSession struct {
@@ -84,7 +94,7 @@ func (a *arbiter) mayYetResume(c *Client) bool {
 // takeAway notes that s ends without its client's CT_CLOSE.
 func (a *arbiter) takeAway(s *session) {
 	if s.client != nil {
-		s.client.loss = &loss{card: s.card, mustReport: true}
+		s.client.loss = &loss{card: s.card, cause: afterSilence}
 		return
 	}
 	a.rememberLoss(s.card, s.hangUp, s.idleSince)
@@ -92,11 +102,12 @@ func (a *arbiter) takeAway(s *session) {
 
 func (a *arbiter) rememberLoss(card cardNumber, h hangUp, closed time.Time) {
 	lost := lostSession{
-		loss:    loss{card: card, mustReport: h.gaveUp, followsGivingUp: h.gaveUp},
+		loss:    loss{card: card, cause: afterHangUp},
 		hangUp:  h,
 		expires: closed.Add(a.resumeTimeout),
 	}
 	if h.gaveUp {
+		lost.cause = afterGivingUp
 		lost.expires = closed.Add(max(a.resumeTimeout, minLossMemory))
 	}
 	if h.identity == "" || !time.Now().Before(lost.expires) {
@@ -155,7 +166,7 @@ func (a *arbiter) begin(c *Client, op scard.Op) error {
 	switch {
 	case op != scard.OpData:
 		c.loss = nil // the client starts anew, so it needs no word of the loss
-	case c.loss != nil && c.loss.mustReport:
+	case c.loss != nil && c.loss.mustReport():
 		c.loss = nil
 		c.lastEndedSession = true
 		return errTimedOut
@@ -238,7 +249,7 @@ func (a *arbiter) leaveLoss(c *Client) {
 	case c.isClosedBySuccessor():
 	case c.loss != nil:
 		h := c.hangUp
-		h.gaveUp = h.gaveUp || c.loss.followsGivingUp
+		h.gaveUp = h.gaveUp || c.loss.cause == afterGivingUp
 		a.rememberLoss(c.loss.card, h, time.Now())
 	case c.lastEndedSession && c.hangUp.gaveUp:
 		a.rememberLoss(0, c.hangUp, time.Now())
