@@ -168,7 +168,7 @@ func (k *checker) checkAnswers(c *conn) {
 // an answer that had timed out, and that the gateway had not replaced. Nothing tells
 // that from a printer that ignored the first question and answers the second.
 func (k *checker) mayMeetLateAnswer(c *conn) bool {
-	return slices.ContainsFunc(k.shiftedQuestions(), func(pc *piece) bool { return k.asksDuring(c, pc) })
+	return slices.ContainsFunc(k.shifted, func(pc *piece) bool { return k.asksDuring(c, pc) })
 }
 
 // shiftedQuestions lists those with such an answer, and those that may get it and

@@ -32,6 +32,7 @@ const (
 
 func (k *checker) checkPrinting() {
 	k.readPaper()
+	k.shifted = k.shiftedQuestions()
 	k.checkNameless()
 	k.checkPrintOrder()
 	for _, l := range k.lines {
@@ -129,7 +130,7 @@ func (k *checker) holds(waiting *line) (held []period) {
 			held = append(held, period{l.began, k.jobCame(l)})
 		}
 	}
-	for _, pc := range k.shiftedQuestions() {
+	for _, pc := range k.shifted {
 		held = append(held, period{pc.answered, pc.answered + replyPause})
 	}
 	var isInText, followsText bool

@@ -97,6 +97,7 @@ type checker struct {
 	// neighbour is the other slot of the same device, if there is one.
 	neighbour *checker
 	paper     []*piece
+	shifted   []*piece // see shiftedQuestions
 }
 
 func check(h *history) verdict {
