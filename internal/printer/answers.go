@@ -82,8 +82,8 @@ func (c *connection) owed() []*question {
 	return c.asked
 }
 
-// mayBeIgnored reports whether the printer may well never answer.
-func (q *question) mayBeIgnored() bool { return q.state == overdue || q.state == inData }
+// isUnawaited reports whether nobody waits for an answer, though one would be passed on.
+func (q *question) isUnawaited() bool { return q.state == overdue || q.state == inData }
 
 // wouldConfuse reports whether the printer owes an answer that must be dropped, for
 // which the answer to q could be taken.
@@ -170,7 +170,7 @@ func (c *connection) questionThatFits(b []byte) (late *question) {
 	for _, q := range c.owed() {
 		switch {
 		case q.ownWait > 0 || !mayStart(q.shape, b[0]):
-		case q.mayBeIgnored(), q.state == sent && q.mayBeAnswered:
+		case q.isUnawaited(), q.state == sent && q.mayBeAnswered:
 			late = cmp.Or(late, q)
 		case q.state == sent && !c.isTooLongFor(q, late, b):
 			return q
@@ -202,7 +202,7 @@ func (c *connection) anyQuestion() *question {
 	if c.sentText || len(c.asked) == 0 {
 		return nil
 	}
-	if i := slices.IndexFunc(c.asked, func(q *question) bool { return !q.mayBeIgnored() }); i >= 0 {
+	if i := slices.IndexFunc(c.asked, func(q *question) bool { return !q.isUnawaited() }); i >= 0 {
 		return c.asked[i]
 	}
 	return c.asked[0]

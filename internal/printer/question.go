@@ -52,7 +52,7 @@ const (
 type question struct {
 	sender  *Sender
 	kind    stream.Kind
-	text    string // empty if the gateway can answer it
+	text    string // empty for a swipe, and if the gateway can answer it
 	shape   stream.Shape
 	ownWait time.Duration // as for a swipe; zero for most
 	deliver func([]byte)
